@@ -1,0 +1,46 @@
+"""Fill and denoise seismic data.
+
+The names listed here, with `flowcore.numerics`, `flowcore.diagnostics` and `flowcore.testing`,
+are the public API. They load on first use, so that the command line starts without numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flowcore.errors import InputError as InputError
+    from flowcore.errors import SolverError as SolverError
+    from flowcore.hooks import hookimpl as hookimpl
+    from flowcore.registry import solvers as solvers
+    from flowcore.solving.patches import solve_in_patches as solve_in_patches
+    from flowcore.solving.solver import Estimate as Estimate
+    from flowcore.solving.solver import Solver as Solver
+    from flowcore.solving.solver import solve as solve
+    from flowcore.solving.window import Points as Points
+    from flowcore.solving.window import Window as Window
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Estimate": "solving.solver",
+    "InputError": "errors",
+    "Points": "solving.window",
+    "Solver": "solving.solver",
+    "SolverError": "errors",
+    "Window": "solving.window",
+    "hookimpl": "hooks",
+    "solve": "solving.solver",
+    "solve_in_patches": "solving.patches",
+    "solvers": "registry",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'flowcore' has no attribute {name!r}")
+    return getattr(import_module(f"flowcore.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Trace positions, grids, windows and tapers."""

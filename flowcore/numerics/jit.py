@@ -1,0 +1,24 @@
+"""How flowcore compiles its kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Every fast-math licence but those that assume no NaN or Inf: divergence must stay detectable.
+_FAST = {"contract", "reassoc", "arcp", "nsz", "afn"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile with numba on first use: cached on disk, free of the GIL, vectorised sums.
+
+    Call a kernel with one set of argument types, so that it compiles once. Where no cache folder
+    is writable, it compiles in each process instead.
+    """
+    options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**options)(function))

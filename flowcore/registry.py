@@ -1,0 +1,89 @@
+"""Finds the installed solvers and stages. A broken or clashing plugin fails only its own users."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from typing import Any, Literal
+
+import pluggy
+
+from flowcore import hooks
+from flowcore.errors import InputError, suggest
+from flowcore.parameters import Plugin
+from flowcore.solving.solver import Solver
+
+Kind = Literal["solver", "stage"]
+
+
+@dataclass
+class Registry:
+    """Plugin classes by kind and name, the package behind each, and what failed to load."""
+
+    classes: dict[Kind, dict[str, Any]] = field(default_factory=lambda: {"solver": {}, "stage": {}})
+    packages: dict[type, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    ambiguous: dict[tuple[Kind, str], str] = field(default_factory=dict)
+
+    def add(self, kind: Kind, plugin: Any, package: str) -> None:
+        base = Solver if kind == "solver" else Plugin
+        if not (isinstance(plugin, type) and issubclass(plugin, base) and hasattr(plugin, "name")):
+            raise TypeError(f"{plugin!r} is not a {kind} class with a `name`")
+        holder = self.classes[kind].setdefault(plugin.name, plugin)
+        self.packages.setdefault(plugin, package)
+        if holder is not plugin:
+            first = self.packages[holder]
+            clash = f"{first} and {package} both define the {kind} '{plugin.name}'."
+            # A stored flow must keep its meaning when someone installs another package.
+            if first.split()[0] == "flowcore":
+                self.problems.append(f"{clash} The built-in one is used; rename the other.")
+            else:
+                self.ambiguous[kind, plugin.name] = f"{clash} Uninstall or rename one of them."
+                self.problems.append(self.ambiguous[kind, plugin.name])
+
+    def find(self, kind: Kind, name: object) -> Any:
+        if not isinstance(name, str) or name not in self.classes[kind]:
+            hint = suggest(name, sorted(self.classes[kind]))
+            raise InputError("\n".join([f"unknown {kind} {name!r}. {hint}", *self.problems]))
+        if (kind, name) in self.ambiguous:
+            raise InputError(self.ambiguous[kind, name])
+        return self.classes[kind][name]
+
+
+@cache
+def registry() -> Registry:
+    """Load every plugin, once."""
+    found = Registry()
+    entries = [
+        (f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.module, entry)
+        for entry in metadata.entry_points(group="flowcore")
+    ]
+    entries.sort(key=lambda pair: (pair[0].split()[0] != "flowcore", pair[0], pair[1].name))
+    for package, entry in entries:
+        # One manager for each plugin, so that its failure is told apart from the others'.
+        manager = pluggy.PluginManager("flowcore")
+        manager.add_hookspecs(hooks)
+        try:
+            manager.register(entry.load(), entry.name)
+            manager.check_pending()
+            for offered in manager.hook.flowcore_solvers():
+                for plugin in offered:
+                    found.add("solver", plugin, package)
+            for offered in manager.hook.flowcore_stages():
+                for plugin in offered:
+                    found.add("stage", plugin, package)
+        except (Exception, SystemExit) as error:
+            found.problems.append(
+                f"The plugin '{entry.name}' of {package} failed to load "
+                f"({type(error).__name__}: {error}). Repair or uninstall it."
+            )
+    return found
+
+
+def solvers() -> dict[str, type[Solver]]:
+    """The installed solvers that a flow can use, by name."""
+    found = registry()
+    return {
+        name: solver
+        for name, solver in sorted(found.classes["solver"].items())
+        if ("solver", name) not in found.ambiguous
+    }

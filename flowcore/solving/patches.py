@@ -1,0 +1,98 @@
+"""Solves a window as overlapping patches in space and time, and blends them."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from flowcore.geometry.tapers import Span, spans
+from flowcore.solving.solver import Estimate
+from flowcore.solving.window import Points, Window
+
+
+def solve_in_patches(
+    method: Callable[[Window], Estimate],
+    window: Window,
+    size: Mapping[str, int],
+    overlap: float | Mapping[str, float] = 0.5,
+) -> Estimate:
+    """Apply `method`, such as `functools.partial(solve, solver)`, patch by patch.
+
+    `size` counts cells by axis name, and samples on `time`; an axis not named is taken whole.
+    Half of the time taper is applied before the method, against spectral leakage, and half after.
+    The notes of the patches are listed under `patches`.
+    """
+    names, lengths = (*window.axes, "time"), (*window.shape, window.transform.length)
+    shares = overlap if isinstance(overlap, Mapping) else dict.fromkeys(names, overlap)
+    *in_space, in_time = (
+        spans(n, size.get(name, n), shares.get(name, 0.0))
+        for name, n in zip(names, lengths, strict=True)
+    )
+    if all(len(along) == 1 for along in (*in_space, in_time)):
+        return method(window)
+
+    whole = window.to("time") if len(in_time) > 1 else window
+    total = np.zeros((len(window.targets), whole.traces.shape[1]), whole.traces.dtype)
+    error, has_error = np.zeros(len(total), np.float32), True
+    notes, holdouts = [], []
+
+    def solve_patch(job: tuple[Window, np.ndarray, np.ndarray, Span]) -> Estimate:
+        patch, _, _, span = job
+        if len(in_time) == 1:
+            return method(patch)
+        root = np.sqrt(span.taper)
+        transform = replace(patch.transform, length=len(root))
+        traces = patch.traces[:, span.start : span.stop] * root
+        estimate = method(replace(patch, traces=traces, transform=transform))
+        return replace(estimate, data=estimate.data * root)
+
+    jobs = (
+        (replace(patch, rng=window.rng.spawn(1)[0], threads=1, warm=None), rows, taper, span)
+        for patch, rows, taper in _spatial_patches(whole, in_space)
+        for span in in_time
+    )
+    while batch := list(itertools.islice(jobs, 1 if window.threads == 1 else 4 * window.threads)):
+        for (_, rows, taper, span), piece in zip(
+            batch, window.map(solve_patch, batch), strict=True
+        ):
+            columns = slice(span.start, span.stop) if len(in_time) > 1 else slice(None)
+            total[rows, columns] += piece.data * taper[:, None]
+            if piece.error is not None:
+                error[rows] += piece.error * taper * (span.taper.sum() / lengths[-1])
+            elif piece.data.any():
+                has_error = False
+            notes += [piece.notes] if piece.notes else []
+            holdouts += [piece.holdout] if piece.holdout else []
+    return Estimate(
+        window.convert(total, whole.domain, window.domain),
+        error=error if has_error and error.any() else None,
+        notes={"patches": notes} if notes else {},
+        holdout=tuple(np.sum(holdouts, axis=0).tolist()) if holdouts else None,
+    )
+
+
+def _spatial_patches(
+    window: Window, in_space: list[list[Span]]
+) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
+    """Each patch that holds a target, the rows of its targets, and their taper."""
+    recorded, targets = window.recorded.cells(window.shape), window.targets.cells(window.shape)
+    for box in itertools.product(*in_space):
+        start, stop = np.array([(span.start, span.stop) for span in box]).T
+        rows = np.flatnonzero(((targets >= start) & (targets < stop)).all(axis=1))
+        if not len(rows):
+            continue
+        inside = np.flatnonzero(((recorded >= start) & (recorded < stop)).all(axis=1))
+        tapers = [span.taper[targets[rows, i] - span.start] for i, span in enumerate(box)]
+        patch = replace(
+            window,
+            traces=window.traces[inside],
+            recorded=_shifted(window.recorded[inside], start),
+            targets=_shifted(window.targets[rows], start),
+            shape=tuple((stop - start).tolist()),
+        )
+        yield patch, rows, np.prod(tapers, axis=0)
+
+
+def _shifted(points: Points, origin: np.ndarray) -> Points:
+    return replace(points, coordinates=points.coordinates - origin)

@@ -1,0 +1,107 @@
+"""The solver contract, and the one function through which every solver is run."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from flowcore.errors import SolverError
+from flowcore.parameters import Plugin
+from flowcore.solving.window import Domain, Window
+
+# No reconstruction holds a sample this many times the largest recorded one.
+_DIVERGED = 1e3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solver's answer, for a solver that has more to say than the samples."""
+
+    data: np.ndarray
+    """Shaped like `Window.data`; (targets, samples) from a scattered solver and from `solve`."""
+    error: np.ndarray | None = None
+    """For each trace of `data`, the predicted error energy as a share of the signal's."""
+    notes: dict[str, Any] = field(default_factory=dict)
+    """What was chosen, as JSON values, for the run record. `convergence` is a list of misfits."""
+    holdout: tuple[float, float] | None = None
+    """The energy of withheld traces, and of the error in predicting them."""
+    penalty: float | None = None
+    """The complexity that the solver minimises, for the L-curve."""
+    state: Any = None
+    """Anything that helps the next candidate of a sweep, which gets it as `Window.warm`."""
+
+
+class Solver(Plugin):
+    """A completion algorithm: its fields are its parameters, and `solve` is the method."""
+
+    domain: ClassVar[Domain] = "frequency"
+    """Whether `solve` gets time or frequency on the last axis."""
+    scattered: ClassVar[bool] = False
+    """Whether `solve` returns one row for each of `Window.targets`, not the grid."""
+    robust: ClassVar[bool] = False
+    """Whether erratic traces and bursts are down-weighted first, unless the flow says."""
+
+    @abstractmethod
+    def solve(self, window: Window) -> np.ndarray | Estimate:
+        """Estimate the signal. The window holds at least one trace, and has unit RMS."""
+
+    def suits(self, window: Window) -> bool:
+        """Whether `auto` should spend time trying this solver on the window."""
+        return True
+
+    def neighbours(self, window: Window) -> list[Self]:
+        """Nearby settings for `select` to try with `refine`, after the sweep."""
+        return []
+
+
+def energy(samples: np.ndarray) -> float:
+    """The sum of squares, safe from overflow at any amplitude."""
+    flat = np.ascontiguousarray(samples).reshape(-1)
+    flat = flat.view(flat.real.dtype)
+    return float(np.einsum("i,i", flat, flat, dtype=np.float64))
+
+
+def solve(solver: Solver, window: Window) -> Estimate:
+    """Run a solver. The estimate has one row for each target, in the window's domain and units.
+
+    Raises `SolverError` if the solver's answer has the wrong shape, is not finite, or diverged.
+    """
+    given = window.to(solver.domain)
+    rms = np.float32(np.sqrt(energy(given.traces) / max(given.traces.size, 1)))
+    if rms < np.finfo(np.float32).tiny or not len(window.targets):
+        return Estimate(
+            np.zeros((len(window.targets), window.traces.shape[1]), window.traces.dtype)
+        )
+    given = replace(given, traces=given.traces / rms)
+    limit = _DIVERGED * float(abs(given.traces).max())
+    answer = solver.solve(given)
+    estimate = answer if isinstance(answer, Estimate) else Estimate(np.asarray(answer))
+
+    lead = (len(given.targets),) if solver.scattered else given.shape
+    expected = (*lead, given.traces.shape[1])
+    if estimate.data.shape != expected:
+        raise SolverError(f"{solver.name} returned shape {estimate.data.shape}, not {expected}")
+    if np.iscomplexobj(estimate.data) and solver.domain == "time":
+        raise SolverError(f"{solver.name} works in time but returned complex samples")
+    rows, error = estimate.data.astype(given.traces.dtype, copy=False), estimate.error
+    if solver.scattered:
+        rows = np.array(rows, order="C")
+    else:
+        rows = np.ascontiguousarray(given.at_targets(rows))
+        error = None if error is None else given.at_targets(error)
+    parts = rows.view(np.float32)
+    peak = max(parts.max(), -parts.min())
+    if not np.isfinite(peak):
+        raise SolverError(f"{solver.name} returned NaN or infinite samples")
+    if peak > limit:
+        raise SolverError(f"{solver.name} diverged: its samples dwarf the recorded ones")
+
+    parts *= rms
+    holdout, power = estimate.holdout, float(rms) ** 2
+    return replace(
+        estimate,
+        data=window.convert(rows, solver.domain, window.domain),
+        error=error,
+        holdout=None if holdout is None else (holdout[0] * power, holdout[1] * power),
+    )

@@ -1,0 +1,180 @@
+"""What a solver is given: recorded traces, where they lie, and where estimates are wanted."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from flowcore.solving.transform import Transform
+
+Domain = Literal["time", "frequency"]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Points:
+    """The positions of traces. Index it like an array to take some of them."""
+
+    coordinates: np.ndarray
+    """(traces, axes): position in cells of the window, whole numbers at the cell centres."""
+    source: np.ndarray | None = None
+    """(traces, 2): x and y along the grid's axes, in the file's unit. None without geometry."""
+    receiver: np.ndarray | None = None
+    """Likewise. On stacked data it equals `source`."""
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Points":
+        if self.source is None or self.receiver is None:
+            return Points(self.coordinates[chosen])
+        return Points(self.coordinates[chosen], self.source[chosen], self.receiver[chosen])
+
+    def cells(self, shape: tuple[int, ...]) -> np.ndarray:
+        """(traces, axes): the index of the nearest cell."""
+        return np.floor(self.coordinates + 0.5).astype(np.intp).clip(0, np.subtract(shape, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    """A part of the survey, both as a grid (`data`, `fold`, `live`) and as scattered traces.
+
+    Treat its arrays as read-only. `dataclasses.replace` gives a changed copy.
+    """
+
+    traces: np.ndarray
+    """(recorded traces, samples): float32 in time, complex64 at `frequencies` in frequency."""
+    recorded: Points
+    """Where `traces` were recorded."""
+    targets: Points
+    """Where estimates are wanted: the cell centres, withheld traces, or the user's geometry."""
+    shape: tuple[int, ...]
+    """Cells along each of the one to four spatial axes."""
+    axes: tuple[str, ...]
+    """The names of the spatial axes."""
+    spacing: tuple[float, ...]
+    """The size of a cell along each axis, in that axis's unit."""
+    transform: Transform
+    """Has `length`, `dt`, `band`, and `forward` and `inverse` between time and frequency."""
+    domain: Domain = "time"
+    """What the last axis of `traces` and `data` is."""
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    """The only source of randomness, seeded from the flow's seed and the window's index."""
+    warm: Any = None
+    """In a sweep, the `Estimate.state` of the previous candidate on the same traces."""
+    threads: int = 1
+    """How many cores `map` may use."""
+
+    @classmethod
+    def from_volume(
+        cls,
+        volume: np.ndarray,
+        dt: float,
+        *,
+        live: np.ndarray | None = None,
+        band: tuple[float, float] = (0.0, math.inf),
+        seed: int = 0,
+    ) -> Self:
+        """A window of a gridded volume with time last, whose missing traces are zeros."""
+        shape = volume.shape[:-1]
+        live = volume.any(axis=-1) if live is None else live
+        return cls(
+            traces=volume[live].astype(np.float32),
+            recorded=Points(np.argwhere(live).astype(float)),
+            targets=Points(np.argwhere(np.ones(shape, bool)).astype(float)),
+            shape=shape,
+            axes=tuple(f"axis{i}" for i in range(len(shape))),
+            spacing=(1.0,) * len(shape),
+            transform=Transform(volume.shape[-1], dt, band),
+            rng=np.random.default_rng(seed),
+        )
+
+    @property
+    def dt(self) -> float:
+        """The sample interval in seconds."""
+        return self.transform.dt
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The frequencies of the band, in Hz."""
+        return self.transform.frequencies
+
+    @cached_property
+    def fold(self) -> np.ndarray:
+        """(*shape): how many recorded traces each cell holds."""
+        return np.bincount(self._flat_cells, minlength=math.prod(self.shape)).reshape(self.shape)
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """(*shape): which cells hold a recorded trace."""
+        return self.fold > 0
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """(*shape, samples): the mean of each cell's traces, and zero in empty cells."""
+        cells, count = self._flat_cells, len(self.traces)
+        share = (1 / self.fold.ravel()[cells]).astype(np.float32)
+        mean = sparse.csr_array((share, (cells, np.arange(count))), (self.fold.size, count))
+        return (mean @ self.traces).reshape(*self.shape, self.traces.shape[-1])
+
+    @cached_property
+    def _flat_cells(self) -> np.ndarray:
+        return np.ravel_multi_index(tuple(self.recorded.cells(self.shape).T), self.shape)
+
+    def to(self, domain: Domain) -> Self:
+        """This window in time or in frequency."""
+        if domain == self.domain:
+            return self
+        return replace(self, traces=self.convert(self.traces, self.domain, domain), domain=domain)
+
+    def convert(self, samples: np.ndarray, given: Domain, wanted: Domain) -> np.ndarray:
+        """Take an array's last axis from one domain to the other, if they differ."""
+        if given == wanted:
+            return samples
+        return (self.transform.inverse if wanted == "time" else self.transform.forward)(samples)
+
+    def withhold(self, withheld: np.ndarray) -> Self:
+        """This window without the traces where `withheld` is true; they become its targets."""
+        return replace(
+            self,
+            traces=self.traces[~withheld],
+            recorded=self.recorded[~withheld],
+            targets=self.recorded[withheld],
+        )
+
+    def at_targets(self, grid: np.ndarray) -> np.ndarray:
+        """(*shape, ...) to (targets, ...), interpolated linearly between cell centres."""
+        rows = grid.reshape(math.prod(self.shape), *grid.shape[len(self.shape) :])
+        top = np.subtract(self.shape, 1)
+        position = self.targets.coordinates.clip(0, top)
+        below = position.astype(np.intp)
+        fraction = (position - below).astype(np.float32)
+        if not fraction.any():
+            return rows[np.ravel_multi_index(tuple(below.T), self.shape)]
+        corners = np.array(list(itertools.product((0, 1), repeat=len(self.shape))))[:, None]
+        weights = np.where(corners, fraction, 1 - fraction).prod(axis=-1).T
+        cells = np.ravel_multi_index(tuple(np.minimum(below + corners, top).T), self.shape)
+        starts = np.arange(len(below) + 1) * len(corners)
+        blend = sparse.csr_array((weights.ravel(), cells.ravel(), starts), (len(below), len(rows)))
+        return blend @ rows
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Call `function` on each item, on spare cores when there are any.
+
+        Use it over frequencies or blocks of them. The result must not depend on `threads`: fix the
+        items and draw random numbers beforehand.
+        """
+        if self.threads == 1:
+            return [function(item) for item in items]
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
