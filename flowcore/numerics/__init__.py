@@ -1,5 +1,6 @@
 """Tools that solvers share. Public: a third party's solver may use them too."""
 
 from flowcore.numerics.jit import kernel
+from flowcore.numerics.smooth import smooth_fill
 
-__all__ = ["kernel"]
+__all__ = ["kernel", "smooth_fill"]

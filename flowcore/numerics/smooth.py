@@ -1,0 +1,83 @@
+"""A smooth first guess at the empty cells of a grid, from which iterative solvers start."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+_WIDTHS = (0.4, 0.8, 1.6, 3.2, 8.0, math.inf)  # in cells
+_PROBES = 4
+# Keeps the weights of four axes within single precision, however wide a gap is.
+_LEAST_WEIGHT = 1e-4
+
+
+def smooth_fill(data: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """A copy of `data`, (*shape, k) real or complex, with the cells that are not `live` filled.
+
+    An empty cell gets a weighted mean of the live ones. The weights' width along each axis is
+    the one that best predicts each live cell from the others. Each of the k columns is then
+    scaled by how well it is predicted, so a column that is not smooth keeps zeros in its gaps.
+    """
+    data = np.ascontiguousarray(data, np.result_type(data, np.float32))
+    cells = np.flatnonzero(live)
+    known = data.reshape(live.size, -1)[cells]
+    grid = np.zeros((live.size, known.shape[1]), data.dtype)
+    grid[cells] = known
+    if len(cells) in (0, live.size) or not known.any():
+        return grid.reshape(data.shape)
+
+    scaled = known / abs(known).max()
+    widths = _choose_widths(scaled, cells, live.shape)
+    weight, total = live.astype(np.float32), grid.view(grid.real.dtype)
+    for axis, width in enumerate(widths):
+        weight = _smooth(weight, live.shape, axis, width)
+        total = _smooth(total, live.shape, axis, width)
+    filled, weight = total.view(data.dtype), weight.reshape(-1, 1)
+
+    others = (filled[cells] - known) / abs(known).max() / _without_own(weight[cells])
+    agreement = (others.conj() * scaled).real.sum(axis=0)
+    gain = (agreement / ((abs(others) ** 2).sum(axis=0) + 1e-30)).clip(0, 1)
+    total /= weight
+    total *= np.repeat(gain, total.shape[1] // len(gain))
+    filled[cells] = known
+    return filled.reshape(data.shape)
+
+
+def _choose_widths(known: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> list[float]:
+    """One sweep over the axes, judged on a few columns at even steps of the cumulative energy."""
+    energy = np.cumsum((abs(known) ** 2).sum(axis=0))
+    columns = np.searchsorted(energy, energy[-1] * (np.arange(_PROBES) + 0.5) / _PROBES)
+    probes = np.ascontiguousarray(known[:, np.unique(columns)]).view(known.real.dtype)
+    probes = np.column_stack([probes, np.ones(len(cells))]).astype(np.float32)
+    grid = np.zeros((math.prod(shape), probes.shape[1]), np.float32)
+    grid[cells] = probes
+
+    widths = [_WIDTHS[2]] * len(shape)
+    for axis in reversed(range(len(shape))):
+        across = grid
+        for other in set(range(len(shape))) - {axis}:
+            across = _smooth(across, shape, other, widths[other])
+        errors = []
+        for width in _WIDTHS:
+            sums = _smooth(across, shape, axis, width).take(cells, axis=0)
+            predicted = (sums - probes)[:, :-1] / _without_own(sums[:, -1:])
+            errors.append(np.square(predicted - probes[:, :-1]).sum())
+        widths[axis] = _WIDTHS[int(np.argmin(errors))]
+    return widths
+
+
+def _without_own(weight: np.ndarray) -> np.ndarray:
+    """The weight that the other cells have at a live cell, whose own weight is one."""
+    return np.maximum(weight - 1, _LEAST_WEIGHT)
+
+
+def _smooth(grid: np.ndarray, shape: tuple[int, ...], axis: int, width: float) -> np.ndarray:
+    weights = _weights(shape[axis], width)
+    lines = grid.reshape(math.prod(shape[:axis]), shape[axis], -1)
+    return (weights @ lines).reshape(grid.shape)
+
+
+@lru_cache(maxsize=64)
+def _weights(cells: int, width: float) -> np.ndarray:
+    distance = np.subtract.outer(np.arange(cells), np.arange(cells)) / width
+    return np.maximum((1 + distance**2 / 3) ** -3, _LEAST_WEIGHT).astype(np.float32)
