@@ -1,0 +1,65 @@
+"""The coordinates in which the covariance between traces is measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcore import Points, Window
+
+_OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Where traces lie. Index it like an array to take some of them."""
+
+    place: np.ndarray
+    """(traces, axes): position in cells, along the axes that are not offsets."""
+    offset: np.ndarray
+    """(traces, 0 to 2): from source to receiver, as a share of the longest recorded offset."""
+    mirrored: bool
+    """Whether a trace equals the one with the opposite offset."""
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Sites":
+        return Sites(self.place[chosen], self.offset[chosen], self.mirrored)
+
+
+def locate(window: Window, reciprocity: bool) -> tuple[Sites, Sites]:
+    """The sites of the recorded traces and of the targets.
+
+    Offsets are set apart only beside a midpoint axis. Any other grid is taken in cells.
+    """
+    both = window.recorded, window.targets
+    offsets = [_offsets(points, window.axes) for points in both]
+    longest = np.linalg.norm(offsets[0], axis=1).max()
+    if longest and offsets[1].shape[1]:
+        along = [i for i, name in enumerate(window.axes) if name not in _OFFSET_AXES]
+        offsets = [offset / longest for offset in offsets]
+    else:
+        along = list(range(len(window.axes)))
+        offsets = [offset[:, :0] for offset in offsets]
+    recorded, targets = (
+        Sites(points.coordinates[:, along].astype(float), offset, reciprocity)
+        for points, offset in zip(both, offsets, strict=True)
+    )
+    return recorded, targets
+
+
+def _offsets(points: Points, axes: tuple[str, ...]) -> np.ndarray:
+    """As much of the offset vector as the grid tells apart."""
+    if (
+        points.source is None
+        or points.receiver is None
+        or not {"midpoint_x", "midpoint_y"} & {*axes}
+    ):
+        return np.zeros((len(points), 0))
+    vector = (points.receiver - points.source).astype(float)
+    if "azimuth" in axes:
+        return vector
+    components = [i for i, name in enumerate(("offset_x", "offset_y")) if name in axes]
+    if "offset" not in axes:
+        return vector[:, components]
+    return vector if components else np.linalg.norm(vector, axis=1, keepdims=True)
