@@ -1,0 +1,108 @@
+"""Chooses recorded traces to withhold, so that predicting them is like filling the real gaps."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy import spatial
+
+from flowcore.errors import InputError
+from flowcore.solving.window import Window
+
+_FEWEST_TRACES = 10
+_LARGEST_GROUP = 1 / 3  # of the recorded traces
+_LEAST_EXPLAINED = 0.2  # of the gaps, for a kind of line to count as their pattern
+
+# A label for each recorded trace, equal within a group and negative where the trace must stay,
+# and the share of the withheld traces that such groups should make up.
+Pattern = tuple[np.ndarray, float]
+
+
+def choose_withheld(window: Window, share: float = 0.1) -> np.ndarray:
+    """A mask over `window.traces` of about `share` of them, drawn from `window.rng`.
+
+    Whole shots or receivers are withheld where the targets lie at stations that recorded nothing,
+    whole lines of the grid where its gaps are lines, and single cells otherwise. The mask is all
+    false where the window has too few traces to spare any.
+    """
+    if not 0 < share < 1:
+        raise InputError(f"cannot withhold a share of {share}: give one between 0 and 1, as 0.1")
+    count = len(window.traces)
+    withheld = np.zeros(count, bool)
+    if count < _FEWEST_TRACES:
+        return withheld
+    wanted = min(max(1, round(share * count)), count - 1)
+    cells = window.recorded.cells(window.shape)
+    gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
+    patterns = _stations(window, gaps) or _lines(window.live, cells)
+    in_groups = 0.0
+    for labels, part in patterns:
+        in_groups += part
+        _draw(labels, round(in_groups * wanted), withheld, window.rng)
+    if in_groups < 1 - _LEAST_EXPLAINED or not withheld.any():
+        _draw(np.ravel_multi_index(tuple(cells.T), window.shape), wanted, withheld, window.rng)
+    if not withheld.any():
+        withheld[window.rng.permutation(count)[:wanted]] = True
+    return withheld
+
+
+def _draw(labels: np.ndarray, wanted: int, withheld: np.ndarray, rng: np.random.Generator) -> None:
+    """Add whole groups to `withheld`, at random, until it holds about `wanted` traces."""
+    lacking = wanted - np.count_nonzero(withheld)
+    names, sizes = np.unique(labels[~withheld & (labels >= 0)], return_counts=True)
+    order = rng.permutation(np.flatnonzero(sizes <= _LARGEST_GROUP * len(labels)))
+    if lacking <= 0 or not len(order):
+        return
+    taken = 1 + int(np.argmin(abs(np.cumsum(sizes[order]) - lacking)))
+    enlarged = withheld | np.isin(labels, names[order[:taken]])
+    if not enlarged.all():
+        withheld[:] = enlarged
+
+
+def _stations(window: Window, gaps: np.ndarray) -> list[Pattern]:
+    """Shots, receivers or both, if most of the gaps lie at stations that recorded nothing."""
+    recorded, wanted = window.recorded, window.targets[gaps]
+    if not len(wanted) or np.array_equal(recorded.source, recorded.receiver):
+        return []
+    found = []
+    for known, asked in ((recorded.source, wanted.source), (recorded.receiver, wanted.receiver)):
+        if known is None or asked is None:
+            continue
+        stations, labels = np.unique(known, axis=0, return_inverse=True)
+        if not 1 < len(stations) < len(known):
+            continue
+        tree = spatial.KDTree(stations)
+        interval = np.median(tree.query(stations, k=2)[0][:, 1])
+        sample = asked[:: max(1, len(asked) // 1000)]
+        if np.mean(tree.query(sample)[0] > interval / 4) > 0.5:
+            found.append(labels.ravel())
+    return [(labels, 1 / len(found)) for labels in found]
+
+
+def _lines(live: np.ndarray, cells: np.ndarray) -> list[Pattern]:
+    """The kinds of line or slab that are wholly empty more often than chance would have it."""
+    cells = cells - cells.min(axis=0)
+    live = live[tuple(slice(i.min(), i.max() + 1) for i in np.nonzero(live))]
+    axes = [axis for axis, n in enumerate(live.shape) if n > 1]
+    unexplained, all_gaps = ~live, np.count_nonzero(~live)
+    patterns = []
+    for fixed in (c for n in range(1, len(axes)) for c in itertools.combinations(axes, n)):
+        along = tuple(set(axes) - set(fixed))
+        gaps = np.count_nonzero(unexplained)
+        sizes = (unexplained | live).sum(axis=along, keepdims=True)
+        empty = ~live.any(axis=along, keepdims=True) & (sizes > 0)
+        by_chance = ((gaps / (gaps + live.sum())) ** sizes[sizes > 0]).sum()
+        explained = np.count_nonzero(unexplained & empty)
+        if empty.sum() <= by_chance + 3 * math.sqrt(by_chance):
+            continue
+        if explained < _LEAST_EXPLAINED * all_gaps:
+            continue
+        unexplained &= ~empty
+        position, extent = cells[:, fixed], np.take(live.shape, fixed)
+        labels = np.ravel_multi_index(tuple(position.T), tuple(extent))
+        # The gaps lie between recorded lines, and predicting an outermost one is extrapolation.
+        outermost = ((position == 0) | (position == extent - 1)).any(axis=1)
+        if np.mean(outermost) <= 0.5:
+            labels[outermost] = -1
+        patterns.append((labels, explained / all_gaps))
+    return patterns
