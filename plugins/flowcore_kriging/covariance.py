@@ -50,6 +50,11 @@ class Covariance:
     """The variance of the noise over that of the signal."""
 
     @classmethod
+    def guess(cls, extent: np.ndarray) -> Self:
+        """A start for the fit to data of this size along each axis."""
+        return cls(tuple(np.clip(extent / 2, 1, 8).tolist()))
+
+    @classmethod
     def from_logs(cls, logs: np.ndarray) -> Self:
         *lengths, offset_length, offset_share, noise = np.exp(logs).tolist()
         return cls(tuple(lengths), offset_length, offset_share, noise)
@@ -121,7 +126,7 @@ def fit(
     Groups and columns are taken as independent. `extent` is the data's size along each axis.
     """
     count = sum(len(columns) for _, columns in groups)
-    centre = Covariance(tuple(np.maximum(extent, 4) / 4)).logs
+    centre = Covariance.guess(extent).logs
     pull = _PULL / (count * groups[0][1].shape[1])
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:

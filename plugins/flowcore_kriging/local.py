@@ -1,4 +1,4 @@
-"""Kriging from the nearest traces, tile by tile, with a covariance for each band."""
+"""Kriging on any axes: from the nearest traces, tile by tile, along each tile's dips."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,123 +7,148 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from flowcore import Window
+from flowcore import Estimate, Window
 from flowcore_kriging.covariance import Covariance, Separations, factorise, fit
+from flowcore_kriging.dips import find_dips
+from flowcore_kriging.frames import Frames, advance, dominant_period
 from flowcore_kriging.sites import Sites
 
-_BANDS = 8
+_PERIODS = 7  # in a frame, which must hold a dipping event across a tile
+_BANDS = 6
 _GROUPS, _GROUP_SIZE = 3, 200  # the traces to which the covariance is fitted
+_FEWEST, _MOST = 32, 500  # neighbours of a tile
+_WIDEST, _MARGIN = 12, 6  # cells, within which one dip may hold
 _TARGETS_AT_ONCE = 256
 
 
 class Band(NamedTuple):
-    columns: slice
-    """Its real and imaginary parts, among those of all frequencies."""
+    bins: slice
     covariance: Covariance
     power: float
     """The energy of its signal in one trace."""
 
 
-def fit_bands(sites: Sites, columns: np.ndarray) -> list[Band]:
-    """Split the frequencies into bands and fit each, starting from the one below it."""
-    groups = [(rows, Separations(sites[rows], sites[rows])) for rows in _sample(sites)]
-    extent = np.ptp(sites.place, axis=0)
-    covariance = Covariance(tuple(np.maximum(extent, 4) / 4))
-    energy = np.einsum("ij,ij->j", columns, columns, dtype=float) / len(columns)
-    bands = []
-    for band in _split(energy):
-        total = energy[band].sum()
-        if total > 1e-9 * energy.sum():
-            scale = np.float32(total**-0.5)
-            covariance = fit(
-                [(d, columns[rows, band] * scale) for rows, d in groups], covariance, extent
-            )
-            bands.append(Band(band, covariance, total / (1 + covariance.noise)))
-    return bands
+def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
+    """Fit a covariance for each band, and krige each tile of targets from its neighbours."""
+    period = dominant_period(window, recorded)
+    frames = Frames(window, _PERIODS * period)
 
+    def flatten(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data, place = frames.split(window.traces[rows]), recorded.place[rows]
+        dips = find_dips(place, data, frames.omega, period)
+        return data * advance((place - place[0]) @ dips, frames.omega), dips
 
-def _split(energy: np.ndarray) -> list[slice]:
-    """Bands that are narrow where the energy is."""
-    amplitude = np.sqrt(energy[::2] + energy[1::2])
-    running = np.cumsum(amplitude + 0.2 * amplitude.mean())
-    inner = np.searchsorted(running, running[-1] * np.arange(1, _BANDS) / _BANDS)
-    edges = np.unique([0, *inner, len(amplitude)]).tolist()
-    return [slice(2 * low, 2 * high) for low, high in itertools.pairwise(edges)]
-
-
-def _sample(sites: Sites) -> list[np.ndarray]:
-    """Groups of traces from across the window, each close enough to show short lengths."""
-    order = np.lexsort(sites.place.T)
-    if len(sites) <= _GROUP_SIZE * 3 // 2:
-        return [order]
-    count = min(_GROUPS, -(-len(sites) // _GROUP_SIZE))
-    groups = []
-    for i in range(count):
-        part = order[i * len(order) // count : (i + 1) * len(order) // count]
-        centre = np.quantile(sites.place[part], (2 * i % count + 0.5) / count, axis=0)
-        nearest = np.argsort(((sites.place - centre) ** 2).sum(axis=1), kind="stable")
-        # Half of the group is thinned from further out, to show long lengths too.
-        half = _GROUP_SIZE // 2
-        step = min(6, (len(sites) - half) // half)
-        groups.append(np.concatenate([nearest[:half], nearest[half::step][:half]]))
-    return groups
-
-
-def predict(
-    window: Window,
-    recorded: Sites,
-    columns: np.ndarray,
-    targets: Sites,
-    bands: list[Band],
-    neighbours: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The columns at the targets, and the share of the signal's energy expected to be wrong."""
-    result = np.zeros((len(targets), columns.shape[1]), np.float32)
-    error = np.zeros(len(targets), np.float32)
+    groups = [(recorded[rows], flatten(rows)[0]) for rows in _sample(recorded)]
+    bands = _fit_bands(groups, np.ptp(recorded.place, axis=0))
+    result = np.zeros((len(targets), window.traces.shape[1]), np.complex64)
+    error = np.ones(len(targets), np.float32)
+    if not bands:
+        return Estimate(result, error=error)
     shares = np.array([band.power for band in bands]) / sum(band.power for band in bands)
     lengths = np.exp(shares @ np.log([band.covariance.lengths for band in bands]))
 
     def solve_tile(tile: tuple[np.ndarray, np.ndarray]) -> None:
         rows, near = tile
-        known = recorded[near]
+        known, (data, dips) = recorded[near], flatten(near)
         inner = Separations(known, known)
         systems = []
         for band in bands:
             root = factorise(band.covariance.between(inner), band.covariance.noise)
-            weights = lapack.spotrs(root, columns[near, band.columns], lower=True)[0]
+            weights = lapack.spotrs(root, _columns(data, band.bins), lower=True)[0]
             systems.append((weights, lapack.strtri(root, lower=True)[0]))
         for some in np.array_split(rows, -(-len(rows) // _TARGETS_AT_ONCE)):
-            outer = Separations(targets[some], known)
+            wanted = targets[some]
+            outer = Separations(wanted, known)
+            flat = np.zeros((len(some), *data.shape[1:]), np.complex64)
             for band, share, (weights, whitener) in zip(bands, shares, systems, strict=True):
                 cross = band.covariance.between(outer)
-                result[some, band.columns] = cross @ weights
+                values = (cross @ weights).view(np.complex64)
+                flat[..., band.bins] = values.reshape(len(some), frames.count, -1)
                 white = blas.strmm(1.0, whitener, cross.T, lower=True, overwrite_b=True)
                 explained = np.einsum("ij,ij->j", white, white)
-                error[some] += share * (1 - explained / band.covariance.variance(targets[some]))
+                error[some] -= share * explained / band.covariance.variance(wanted)
+            flat *= advance((known.place[0] - wanted.place) @ dips, frames.omega)
+            result[some] = frames.join(flat)
 
-    window.map(solve_tile, tiles(recorded.place / lengths, targets.place / lengths, neighbours))
-    return result, error.clip(0, 1)
+    window.map(solve_tile, _tiles(recorded.place, targets.place, lengths))
+    notes = {"covariance": "matern", "lengths": lengths.round(2).tolist()}
+    return Estimate(result, error=error.clip(0, 1), notes=notes)
 
 
-def tiles(
-    recorded: np.ndarray, targets: np.ndarray, neighbours: int
+def _columns(data: np.ndarray, bins: slice) -> np.ndarray:
+    """(traces, frames, frequencies) to the real and imaginary parts of one band, side by side."""
+    return np.ascontiguousarray(data[..., bins]).reshape(len(data), -1).view(np.float32)
+
+
+def _fit_bands(groups: list[tuple[Sites, np.ndarray]], extent: np.ndarray) -> list[Band]:
+    """Fit each band that holds anything, starting from the one below it."""
+    apart = [Separations(sites, sites) for sites, _ in groups]
+    energy = np.vstack([np.square(abs(data), dtype=float).sum(axis=1) for _, data in groups])
+    energy = energy.mean(axis=0)
+    covariance = Covariance.guess(extent)
+    bands = []
+    for bins in _split(energy):
+        total = energy[bins].sum()
+        if total > 1e-9 * energy.sum():
+            columns = [_columns(data, bins) / np.float32(np.sqrt(total)) for _, data in groups]
+            covariance = fit(list(zip(apart, columns, strict=True)), covariance, extent)
+            bands.append(Band(bins, covariance, total / (1 + covariance.noise)))
+    return bands
+
+
+def _split(energy: np.ndarray) -> list[slice]:
+    """Bands that are narrow where the energy is."""
+    amplitude = np.sqrt(energy)
+    running = np.cumsum(amplitude + 0.2 * amplitude.mean())
+    inner = np.searchsorted(running, running[-1] * np.arange(1, _BANDS) / _BANDS)
+    edges = np.unique([0, *inner, len(amplitude)]).tolist()
+    return [slice(low, high) for low, high in itertools.pairwise(edges)]
+
+
+def _sample(sites: Sites) -> list[np.ndarray]:
+    """Groups of traces from across the window, each about as wide as a tile with its margin."""
+    place = sites.place
+    free = np.ones(len(place), bool)
+    groups: list[np.ndarray] = []
+    # Each group is centred on a trace that no earlier one is near, taken in a scattered order.
+    for centre in np.lexsort(place.T)[np.argsort((np.arange(len(place)) * 0.618034 + 0.4) % 1)]:
+        if not free[centre]:
+            continue
+        distance = np.linalg.norm(place - place[centre], axis=1)
+        count = np.count_nonzero(distance <= _WIDEST / 2 + _MARGIN)
+        nearest = np.argsort(distance, kind="stable")[: min(max(count, _FEWEST), 2 * _MOST)]
+        free[nearest] = False
+        # The inner half shows short lengths, and the rest is thinned to show long ones.
+        inner, outer = nearest[: _GROUP_SIZE // 2], nearest[_GROUP_SIZE // 2 :]
+        groups.append(np.concatenate([inner, outer[:: 1 + 2 * len(outer) // _GROUP_SIZE]]))
+        if sum(map(len, groups)) > (_GROUPS - 0.5) * _GROUP_SIZE:
+            break
+    return groups
+
+
+def _tiles(
+    recorded: np.ndarray, targets: np.ndarray, lengths: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Boxes of targets, each with the recorded traces that lie nearest to it.
+    """Boxes of targets, each with the recorded traces that are most like it.
 
-    A box is halved until most of its neighbours lie outside it, as a margin.
+    A box is halved until it is narrow, and its neighbours reach well beyond it.
     """
     pending = [np.arange(len(targets))]
     while pending:
         rows = pending.pop()
-        if len(recorded) <= neighbours:
-            yield rows, np.arange(len(recorded))
-            return
         low, high = targets[rows].min(axis=0), targets[rows].max(axis=0)
-        axis = np.argmax(high - low)
-        width, middle = high[axis] - low[axis], (low + high) / 2
-        outside = np.linalg.norm(np.maximum(abs(recorded - middle) - (high - low) / 2, 0), axis=1)
-        if width > 1e-6 and np.count_nonzero(outside <= width / 5) > neighbours:
-            left = targets[rows, axis] <= middle[axis]
-            pending += [rows[left], rows[~left]]
-        else:
-            yield rows, np.sort(np.argpartition(outside, neighbours)[:neighbours])
+        width, middle = high - low, (low + high) / 2
+        axis = np.argmax(width)
+        if width[axis] <= _WIDEST:
+            gaps = np.maximum(abs(recorded - middle) - width / 2, 0)
+            beyond = gaps.max(axis=1)
+            fewest = min(_FEWEST, len(recorded)) - 1
+            near = np.flatnonzero(beyond <= max(_MARGIN, np.partition(beyond, fewest)[fewest]))
+            distance = np.linalg.norm(gaps[near] / lengths, axis=1)
+            axis = np.argmax(width / lengths * (width > 0.5))
+            crowded = np.count_nonzero(distance <= width[axis] / lengths[axis] / 5) > _MOST
+            if not (crowded and width[axis] > 0.5):
+                yield rows, near[np.argsort(distance, kind="stable")[:_MOST]]
+                continue
+        left = targets[rows, axis] <= middle[axis]
+        pending += [rows[left], rows[~left]]

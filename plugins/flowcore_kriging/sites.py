@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from flowcore import Points, Window
 
-_OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
+OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,12 @@ def locate(window: Window, reciprocity: bool) -> tuple[Sites, Sites]:
     offsets = [_offsets(points, window.axes) for points in both]
     longest = np.linalg.norm(offsets[0], axis=1).max()
     if longest and offsets[1].shape[1]:
-        along = [i for i, name in enumerate(window.axes) if name not in _OFFSET_AXES]
+        along = [i for i, name in enumerate(window.axes) if name not in OFFSET_AXES]
         offsets = [offset / longest for offset in offsets]
+        if reciprocity:
+            # Opposite offsets are the same site, so give them the same coordinates.
+            lean = np.array([1, 0.1234])[: offsets[0].shape[1]]
+            offsets = [offset * np.where(offset @ lean < 0, -1, 1)[:, None] for offset in offsets]
     else:
         along = list(range(len(window.axes)))
         offsets = [offset[:, :0] for offset in offsets]
@@ -63,3 +68,18 @@ def _offsets(points: Points, axes: tuple[str, ...]) -> np.ndarray:
     if "offset" not in axes:
         return vector[:, components]
     return vector if components else np.linalg.norm(vector, axis=1, keepdims=True)
+
+
+def distinct(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """One point from each occupied box of that size, and the box of every point."""
+    boxes = np.rint(points / tolerance)
+    order = np.lexsort(boxes.T)
+    is_new = np.concatenate([[True], np.diff(boxes[order], axis=0).any(axis=1)])
+    which = np.empty(len(points), np.intp)
+    which[order] = np.cumsum(is_new) - 1
+    return points[order[is_new]], which
+
+
+def summing(which: np.ndarray) -> sparse.csr_array:
+    """The matrix that sums the rows of each box."""
+    return sparse.csr_array((np.ones(len(which), np.float32), (which, np.arange(len(which)))))

@@ -1,0 +1,42 @@
+"""The dip of each time frame in a small group of traces."""
+
+import numpy as np
+from scipy import spatial
+
+from flowcore_kriging.frames import advance
+from flowcore_kriging.sites import distinct, summing
+
+_PARTNERS, _PAIRS = 6, 1500
+_STEEPEST = 0.8  # dominant periods a cell
+# Each scan is centred on the best dip so far, and covers this share of the steepest.
+_SCANS = (1, 1, 1 / 12)
+_TRIALS = np.linspace(-1, 1, 25)
+
+
+def find_dips(
+    place: np.ndarray, frames: np.ndarray, omega: np.ndarray, period: float
+) -> np.ndarray:
+    """(axes, frames): the seconds per cell at which neighbouring traces agree best.
+
+    All frequencies vote together, so a dip is found even where the highest are aliased.
+    """
+    dips = np.zeros((place.shape[1], frames.shape[1]))
+    if len(place) <= _PARTNERS:
+        return dips
+    rows = np.arange(0, len(place), -(-len(place) * _PARTNERS // _PAIRS))
+    partners = spatial.KDTree(place).query(place[rows], _PARTNERS + 1)[1][:, 1:]
+    products = frames[partners] * frames[rows, None].conj()
+    steps, which = distinct((place[partners] - place[rows, None]).reshape(partners.size, -1), 0.25)
+    cross = (summing(which) @ products.reshape(partners.size, -1)).reshape(-1, *frames.shape[1:])
+    for reach in _SCANS:
+        trials = _TRIALS * reach * _STEEPEST * period
+        for axis, along in enumerate(steps.T):
+            flat = cross * advance(steps @ dips, omega)
+            agreement = np.tensordot(
+                flat, advance(np.outer(along, trials), omega), ([0, 2], [0, 2])
+            )
+            # Of dips that fit about equally, the gentlest is the likeliest.
+            steepness = abs(dips[axis, :, None] + trials) / (_STEEPEST * period)
+            toll = 0.02 * abs(agreement).max(axis=1, keepdims=True) + 1e-20
+            dips[axis] += trials[np.argmax(agreement.real - toll * steepness, axis=1)]
+    return dips

@@ -1,0 +1,142 @@
+"""Kriging of midpoint-offset data, with a covariance that follows dip, structure and time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial
+
+from flowcore import Estimate, Window
+from flowcore_kriging.basis import Basis
+from flowcore_kriging.frames import Frames, advance, dominant_period
+from flowcore_kriging.sites import Sites, distinct
+from flowcore_kriging.spectrum import Fit, Regression
+from flowcore_kriging.structure import Moveout, Structure
+
+_FUNCTIONS, _TRACES_PER_FUNCTION = 800, 2
+ENOUGH_TRACES = _FUNCTIONS * _TRACES_PER_FUNCTION
+_PERIODS = 2.8  # in a frame: about one reflection
+_PILOT_ROUNDS, _ROUNDS = 2, 4
+_COLUMNS_AT_ONCE = 100
+_SAMPLES_AT_ONCE = 2**20
+# How far from the nearest trace the model is still believed: in periods of the basis, beyond which
+# its waves wrap round, and in longest offsets.
+_PLACE_REACH, _OFFSET_REACH = 0.25, 0.6
+
+
+class Block(NamedTuple):
+    """What was learned from some of the frames."""
+
+    pilot: Fit
+    structure: Structure
+    moveout: Moveout
+    fit: Fit
+
+
+def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
+    """Learn the signal from the recorded traces, and evaluate it at the targets."""
+    model = Model(window, recorded)
+    places, where = distinct(targets.place, 1e-4)
+    offsets, which = distinct(targets.offset, 1e-5)
+    result = np.empty((len(targets), window.traces.shape[1]), np.complex64)
+    error = np.empty(len(targets), np.float32)
+    if len(offsets) >= 4 and len(places) * len(offsets) <= 2 * len(targets):
+        for part in _slices(len(places), model.width * max(len(offsets), 16) // 2):
+            rows = np.flatnonzero((where >= part.start) & (where < part.stop))
+            cells = where[rows] - part.start, which[rows]
+            spectra, errors = model.on_grid(places[part], offsets)
+            result[rows], error[rows] = spectra[cells], errors[cells]
+    else:
+        for part in _slices(len(targets), model.width):
+            result[part], error[part] = model.at(targets[part])
+
+    period = model.basis.period
+    known = np.vstack([recorded.offset, -recorded.offset]) if recorded.mirrored else recorded.offset
+    trust = _trust(recorded.place / period, places / period, _PLACE_REACH)[where]
+    trust *= _trust(known, offsets, _OFFSET_REACH)[which]
+    result *= trust[:, None]
+    error = (1 - trust**2 * (1 - error)).clip(0, 1)
+    return Estimate(result, error=error, notes={"covariance": "spectral"})
+
+
+class Model:
+    """The signal as a function of midpoint and offset, and its uncertainty."""
+
+    def __init__(self, window: Window, sites: Sites) -> None:
+        self.basis = basis = Basis(sites, min(_FUNCTIONS, len(sites) // _TRACES_PER_FUNCTION))
+        self._frames = frames = Frames(window, _PERIODS * dominant_period(window, sites))
+        regression, data, omega = (
+            Regression(basis, sites),
+            frames.split(window.traces),
+            frames.omega,
+        )
+
+        def learn(chosen: slice) -> Block:
+            some = data[:, chosen].copy()
+            pilot = regression.learn(some, _PILOT_ROUNDS)
+            noise = pilot.noise / len(sites)
+            structure = Structure(basis, pilot.weights, omega, noise)
+            some *= advance(structure.delays(sites.place), omega)
+            moveout = Moveout(sites, some, omega, noise)
+            some *= advance(moveout.delays(sites.offset), omega)
+            return Block(pilot, structure, moveout, regression.learn(some, _ROUNDS))
+
+        step = max(1, _COLUMNS_AT_ONCE // len(omega))
+        self._blocks = window.map(learn, [slice(i, i + step) for i in range(0, frames.count, step)])
+        self._weights = np.hstack([block.fit.weights for block in self._blocks])
+        self.width = max(self._weights.shape)
+        """About how many numbers one target needs while it is evaluated."""
+        # The spectrum before flattening, because the delays too are unknown where traces are few.
+        variance = _pooled([block.pilot for block in self._blocks])
+        self._spread = regression.posterior(variance)
+        self._power = np.array([variance[rows].sum() for rows in basis.members])
+
+    def at(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """The spectrum and the predicted error at each site."""
+        design = self.basis.at(sites)
+        flat = (
+            (design @ self._weights).view(np.complex64).reshape(len(sites), self._frames.count, -1)
+        )
+        flat *= advance(
+            -self._structure(sites.place) - self._moveout(sites.offset), self._frames.omega
+        )
+        power = self.basis.shapes(sites.offset) ** 2 @ self._power
+        return self._frames.join(flat), np.square(design @ self._spread).sum(axis=1) / power
+
+    def on_grid(self, places: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`at` for every offset at every place. The waves are summed only once for each place."""
+        shapes, frames = self.basis.shapes(offsets), self._frames
+        flat = (shapes @ self.basis.by_shape(places, self._weights)).view(np.complex64)
+        flat = flat.reshape(len(places), len(offsets), frames.count, -1)
+        flat *= advance(-self._structure(places), frames.omega)[:, None]
+        flat *= advance(-self._moveout(offsets), frames.omega)
+        spectra = frames.join(flat.reshape(-1, *flat.shape[2:])).reshape(*flat.shape[:2], -1)
+        spread = self.basis.by_shape(places, self._spread)
+        error = (shapes @ (spread @ spread.swapaxes(1, 2)) * shapes).sum(axis=-1)
+        return spectra, error / (shapes**2 @ self._power)
+
+    def _structure(self, place: np.ndarray) -> np.ndarray:
+        return np.hstack([block.structure.delays(place) for block in self._blocks])
+
+    def _moveout(self, offset: np.ndarray) -> np.ndarray:
+        return np.hstack([block.moveout.delays(offset) for block in self._blocks])
+
+
+def _pooled(fits: list[Fit]) -> np.ndarray:
+    """One spectrum to stand for those of all the frames and frequencies that hold signal."""
+    noise = np.concatenate([fit.noise.ravel() for fit in fits]).astype(float)
+    power = np.hstack([fit.variance for fit in fits]) * noise
+    signal = power.sum(axis=0)
+    weight = np.minimum(signal / signal.mean(), 1)
+    return (power @ weight / (noise @ weight)).astype(np.float32)
+
+
+def _trust(recorded: np.ndarray, wanted: np.ndarray, reach: float) -> np.ndarray:
+    """1 among the recorded points, falling to 0 about `reach` away from the nearest."""
+    distance = spatial.KDTree(recorded).query(wanted)[0] / reach
+    return np.exp(-np.minimum(distance**4, 20)).astype(np.float32)
+
+
+def _slices(count: int, width: int) -> Iterator[slice]:
+    step = max(1, _SAMPLES_AT_ONCE // width)
+    return (slice(i, i + step) for i in range(0, count, step))
