@@ -15,6 +15,8 @@ Liu, Sacchi and Chen (2022), "Efficient tensor completion methods for 5-D seismi
 reconstruction: low-rank tensor train and tensor ring", algorithms 1 to 5.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
@@ -24,10 +26,13 @@ import flowcore
 from flowcore_pmf.iteration import CLEAN, Settings, complete_slice
 from flowcore_pmf.projection import make_plan
 from flowcore_pmf.start import Start, make_start, transposed
+from flowcore_pmf.time_patches import patch_length, solve_in_time_patches
 from flowcore_pmf.unfoldings import Unfolding, cell_tables
 
 # With no `tolerance`, a change under this share of the mean slice's energy is not worth making.
 _NEGLIGIBLE = 2e-9
+# Tapers raise the rank a little, so patches pay only if more than this share is left unexplained.
+_SPLIT_ABOVE = 0.01
 _CONVERGENCE_POINTS = 20
 
 
@@ -70,6 +75,8 @@ class PMF(flowcore.Solver):
     damps more; 2 to 4 is usual. Off by default."""
     start: Literal["smooth", "zeros"] = "smooth"
     """What the empty cells hold at first."""
+    split_time: bool = True
+    """Solve a long window in short patches of time if it is noisy, or holds too many events."""
     accelerate: bool = True
     """Use momentum, and long steps while the misfit falls fast."""
     iterations: PositiveInt = 300
@@ -81,6 +88,21 @@ class PMF(flowcore.Solver):
     """Also stop when the low-rank estimate misses less than this share of the recorded energy."""
 
     def solve(self, window: flowcore.Window) -> flowcore.Estimate:
+        if self.split_time:
+            power = np.square(abs(window.traces)).sum(axis=0, dtype=float)
+            length = patch_length(window, power)
+            if length and self._is_noisy(window, int(power.argmax())):
+                whole = self.model_copy(update={"split_time": False})
+                return solve_in_time_patches(partial(flowcore.solve, whole), window, length)
+        return self._solve_whole(window)
+
+    def _is_noisy(self, window: flowcore.Window, frequency: int) -> bool:
+        """Whether this rank fails at one frequency, however the other parameters are set."""
+        pilot = replace(window, traces=window.traces[:, [frequency]], warm=None)
+        plain = PMF(unfolding=self.unfolding, rank=self.rank)
+        return bool(plain._solve_whole(pilot).notes["noise"] > _SPLIT_ABOVE)
+
+    def _solve_whole(self, window: flowcore.Window) -> flowcore.Estimate:
         tables = cell_tables(self.unfolding, window.shape)
         ranks = self._ranks(tables, window.shape)
         start, warm = self._begin(window), window.warm
@@ -160,5 +182,6 @@ def _notes(runs: list[_Run], energies: np.ndarray) -> dict[str, Any]:
     return {
         "iterations": round(float(np.mean(counts)), 1),
         "alpha": round(float(np.average([run.alpha for run in runs], weights=energies)), 3),
+        "noise": float(f"{np.average([run.noise for run in runs], weights=energies):.3g}"),
         "convergence": [float(f"{share:.3g}") for share in np.divide(total, energies.sum())],
     }
