@@ -7,6 +7,7 @@ import numpy as np
 
 _WIDTHS = (0.4, 0.8, 1.6, 3.2, 8.0, math.inf)  # in cells
 _PROBES = 4
+_LONGEST_PRODUCT = 2000
 # Keeps the weights of four axes within single precision, however wide a gap is.
 _LEAST_WEIGHT = 1e-4
 
@@ -28,16 +29,14 @@ def smooth_fill(data: np.ndarray, live: np.ndarray) -> np.ndarray:
 
     scaled = known / abs(known).max()
     widths = _choose_widths(scaled, cells, live.shape)
-    weight, total = live.astype(np.float32), grid.view(grid.real.dtype)
-    for axis, width in enumerate(widths):
-        weight = _smooth(weight, live.shape, axis, width)
-        total = _smooth(total, live.shape, axis, width)
-    filled, weight = total.view(data.dtype), weight.reshape(-1, 1)
+    weight = _smooth(live.astype(np.float32).reshape(-1, 1), live.shape, dict(enumerate(widths)))
+    total = _smooth(grid.view(grid.real.dtype), live.shape, dict(enumerate(widths)))
+    filled = total.view(data.dtype)
 
     others = (filled[cells] - known) / abs(known).max() / _without_own(weight[cells])
     agreement = (others.conj() * scaled).real.sum(axis=0)
     gain = (agreement / ((abs(others) ** 2).sum(axis=0) + 1e-30)).clip(0, 1)
-    total /= weight
+    total *= 1 / weight
     total *= np.repeat(gain, total.shape[1] // len(gain))
     filled[cells] = known
     return filled.reshape(data.shape)
@@ -49,19 +48,21 @@ def _choose_widths(known: np.ndarray, cells: np.ndarray, shape: tuple[int, ...])
     columns = np.searchsorted(energy, energy[-1] * (np.arange(_PROBES) + 0.5) / _PROBES)
     probes = np.ascontiguousarray(known[:, np.unique(columns)]).view(known.real.dtype)
     probes = np.column_stack([probes, np.ones(len(cells))]).astype(np.float32)
-    grid = np.zeros((math.prod(shape), probes.shape[1]), np.float32)
-    grid[cells] = probes
+    grid = np.zeros((*shape, probes.shape[1]), np.float32)
+    grid.reshape(-1, probes.shape[1])[cells] = probes
+    index = np.unravel_index(cells, shape)
 
     widths = [_WIDTHS[2]] * len(shape)
     for axis in reversed(range(len(shape))):
-        across = grid
-        for other in set(range(len(shape))) - {axis}:
-            across = _smooth(across, shape, other, widths[other])
+        order = [axis, *(other for other in range(len(shape)) if other != axis)]
+        across = _smooth(grid.copy(), shape, {other: widths[other] for other in order[1:]})
+        lines = np.moveaxis(across, axis, 0).reshape(shape[axis], -1)
+        rows = np.ravel_multi_index([index[i] for i in order], [shape[i] for i in order])
         errors = []
         for width in _WIDTHS:
-            sums = _smooth(across, shape, axis, width).take(cells, axis=0)
-            predicted = (sums - probes)[:, :-1] / _without_own(sums[:, -1:])
-            errors.append(np.square(predicted - probes[:, :-1]).sum())
+            sums = (_weights(shape[axis], width) @ lines).reshape(-1, probes.shape[1]).take(rows, 0)
+            predicted = (sums - probes) / _without_own(sums[:, -1:])
+            errors.append(np.square(predicted - probes)[:, :-1].sum())
         widths[axis] = _WIDTHS[int(np.argmin(errors))]
     return widths
 
@@ -71,10 +72,18 @@ def _without_own(weight: np.ndarray) -> np.ndarray:
     return np.maximum(weight - 1, _LEAST_WEIGHT)
 
 
-def _smooth(grid: np.ndarray, shape: tuple[int, ...], axis: int, width: float) -> np.ndarray:
-    weights = _weights(shape[axis], width)
-    lines = grid.reshape(math.prod(shape[:axis]), shape[axis], -1)
-    return (weights @ lines).reshape(grid.shape)
+def _smooth(grid: np.ndarray, shape: tuple[int, ...], widths: dict[int, float]) -> np.ndarray:
+    """Weighted sums along the given axes. `grid` is overwritten, and may be what is returned."""
+    spare = np.empty_like(grid)
+    for axis, width in widths.items():
+        # Many products of a size that stays in cache are faster than one large one.
+        inner = grid.size // math.prod(shape[: axis + 1])
+        chunks = math.prod(shape[axis + 1 : -1]) if inner > _LONGEST_PRODUCT else 1
+        blocks = (-1, shape[axis], chunks, inner // chunks)
+        source, target = (array.reshape(blocks).swapaxes(1, 2) for array in (grid, spare))
+        np.matmul(_weights(shape[axis], width), source, out=target)
+        grid, spare = spare, grid
+    return grid
 
 
 @lru_cache(maxsize=64)

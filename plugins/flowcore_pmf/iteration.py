@@ -74,8 +74,9 @@ def complete_slice(
 
     sprinting, last = settings.accelerate, len(misfits)
     step = min(max(_SPRINT_STEP * len(z) / len(data), 1.0), _LONGEST_STEP)
-    count = age = stale = np.int64(0)
-    noise = floor = unexplained = alpha = least = np.float64(0)
+    count = age = stale = last * 0  # a literal would have `project` compiled twice
+    noise = floor = unexplained = alpha = least = 0.0
+    trust = 1.0
     while count < last:
         if age == 0 and settings.smooth:  # or random vectors would wipe out the guess
             project(plan, z, bases, count - last, noise, step, settings.damping, work, total)
@@ -85,6 +86,7 @@ def complete_slice(
         if fitted < len(data):
             error = _energy(residual[fitted:]) / withheld_energy
             floor = _NOISE_IN_ERROR * min(error, 1.0) if error > CLEAN else 0.0
+            trust = _trust(data[fitted:], residual[fitted:]) if settings.shrinkage else 1.0
         unexplained = max(misfit, floor)
         alpha = settings.alpha or _alpha(unexplained)
         noise = settings.shrinkage * np.sqrt(unexplained * energy / len(data))
@@ -111,7 +113,9 @@ def complete_slice(
             break
         if settled and not settings.tolerance:
             last = min(last, count + _FINISH)
-        if converged or settled or error < CLEAN or count + _FINISH >= last:
+        if converged or settled or error < CLEAN or last - count <= min(_FINISH, count // 2):
+            if sprinting:  # an error that is still falling fast is not noise
+                floor, trust = 0.0, 1.0
             fitted = len(data)
         if not sprinting:
             step = 1.0 if whole_steps else alpha
@@ -120,9 +124,10 @@ def complete_slice(
             cell = plan.live[i]
             z[cell] += np.float32(step) * (residual[i] if sprinting else data[i] - z[cell])
 
-    _copy(low, z)
+    for i in range(len(z)):
+        z[i] = np.float32(trust if unexplained > _NOISY else 1) * low[i]
     for i in range(len(data)):
-        z[plan.live[i]] += np.float32(alpha) * residual[i]
+        z[plan.live[i]] += np.float32(alpha) * (data[i] - z[plan.live[i]])
     return count, alpha, unexplained
 
 
@@ -132,6 +137,21 @@ def _subtract(
 ) -> None:
     for i in range(len(data)):
         out[i] = data[i] - total[live[i]] * weight[2 * live[i]]
+
+
+@kernel
+def _trust(data: np.ndarray, residual: np.ndarray) -> float:
+    """The scale, at most one, that an estimate with this residual at withheld cells deserves.
+
+    It is the least-squares scale, plus half its standard error lest a few cells veto signal.
+    """
+    agreement, size = 0.0, 1e-30
+    for i in range(len(data)):
+        estimate = data[i] - residual[i]
+        agreement += (estimate.conjugate() * data[i]).real
+        size += estimate.real**2 + estimate.imag**2
+    doubt = 0.5 * np.sqrt(_energy(residual) / (2 * len(data) * size))
+    return min(max(agreement / size + doubt, 0.0), 1.0)
 
 
 @kernel

@@ -13,6 +13,8 @@ from flowcore_pmf.factorization import reduce_rank
 _THRESHOLD = 0.65
 # The shrinkage fades for singular values above this share of the weakest detectable signal's.
 _KNEE = 0.15
+# A single matrix has no others to catch what passes, and takes the noise to be this much larger.
+_ALONE = 1.3
 
 
 class Plan(NamedTuple):
@@ -85,6 +87,7 @@ def project(
     of the noise in the recorded cells, which entered `z` with the weight `step`.
     """
     recorded = len(plan.live) / len(z)
+    noise *= _ALONE if len(plan.sizes) == 1 else 1.0
     entry = vector = shuffle = 0
     if not plan.in_place:
         total.fill(0)

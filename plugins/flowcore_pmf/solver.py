@@ -30,9 +30,10 @@ from flowcore_pmf.time_patches import patch_length, solve_in_time_patches
 from flowcore_pmf.unfoldings import Unfolding, cell_tables
 
 # With no `tolerance`, a change under this share of the mean slice's energy is not worth making.
-_NEGLIGIBLE = 2e-9
+_NEGLIGIBLE = 3e-9
 # Tapers raise the rank a little, so patches pay only if more than this share is left unexplained.
 _SPLIT_ABOVE = 0.01
+_PILOTS = (0.35, 0.8)  # of the cumulative energy: the frequencies at which that is measured
 _CONVERGENCE_POINTS = 20
 
 
@@ -91,14 +92,15 @@ class PMF(flowcore.Solver):
         if self.split_time:
             power = np.square(abs(window.traces)).sum(axis=0, dtype=float)
             length = patch_length(window, power)
-            if length and self._is_noisy(window, int(power.argmax())):
+            if length and self._is_noisy(window, power):
                 whole = self.model_copy(update={"split_time": False})
                 return solve_in_time_patches(partial(flowcore.solve, whole), window, length)
         return self._solve_whole(window)
 
-    def _is_noisy(self, window: flowcore.Window, frequency: int) -> bool:
-        """Whether this rank fails at one frequency, however the other parameters are set."""
-        pilot = replace(window, traces=window.traces[:, [frequency]], warm=None)
+    def _is_noisy(self, window: flowcore.Window, power: np.ndarray) -> bool:
+        """Whether this rank fails at typical frequencies, however the other parameters are set."""
+        typical = np.searchsorted(np.cumsum(power), np.multiply(_PILOTS, power.sum()))
+        pilot = replace(window, traces=window.traces.take(typical, axis=1), warm=None)
         plain = PMF(unfolding=self.unfolding, rank=self.rank)
         return bool(plain._solve_whole(pilot).notes["noise"] > _SPLIT_ABOVE)
 

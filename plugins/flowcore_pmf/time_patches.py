@@ -26,7 +26,7 @@ def patch_length(window: flowcore.Window, power: np.ndarray) -> int | None:
 def solve_in_time_patches(
     method: Callable[[flowcore.Window], flowcore.Estimate], window: flowcore.Window, length: int
 ) -> flowcore.Estimate:
-    """The blend of the patches on the window's grid and frequencies, and the mean of their notes."""
+    """The patches blended on the window's grid and frequencies, and the mean of their notes."""
     (low, high), margin = window.transform.band, _LEAKAGE / (length * window.dt)
     wider = replace(
         window.to("time"),
