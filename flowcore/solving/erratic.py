@@ -1,10 +1,10 @@
 """Finds erratic traces and bursts of noise, which a least-squares solver would smear.
 
 Each trace's energy, block by block in time, is set against that of its neighbours. A trace that is
-far louder throughout is dropped, and one that is far louder for a moment is turned down there.
-Signal is spared in four ways: neighbours are traces of like offset; the yardstick is a loud
-neighbour at about that time, not a typical one; the limits widen with the window's own scatter;
-and a loud trace that has the waveform of a neighbour is left alone.
+far louder throughout, or all but silent, is dropped. One that is far louder for a moment is turned
+down there. Signal is spared in four ways: neighbours are traces of like offset; the yardstick for
+a burst is a loud neighbour at about that time, not a typical one; the limits widen with the
+window's own scatter; and a trace that has the waveform of a neighbour is left alone.
 """
 
 from dataclasses import replace
@@ -20,6 +20,7 @@ _FEWEST = 8  # traces, below which nothing can be called unusual
 _CHUNK = 4096  # traces compared at once
 # Energy ratios to the neighbours below which a whole trace, or a block, is never suspect.
 _LOUD_TRACE, _LOUD_BLOCK = 3.0, 9.0
+_FAINT = 0.01  # of the energy of a quiet neighbour
 _DEVIATIONS = 4.0
 _ALIKE = 0.7  # correlation
 
@@ -42,16 +43,17 @@ def quieten(window: Window) -> tuple[Window, np.ndarray]:
             return window, np.zeros(len(traces), bool)
         throughout, momentary = _excess(energy, neighbours)
         dropped = throughout > _limit(throughout, _LOUD_TRACE)
+        dropped |= _is_faint(energy.mean(axis=1), neighbours)
         bursts = momentary > _limit(momentary.max(axis=1), _LOUD_BLOCK)
         touched = dropped | bursts.any(axis=1)
-        for row in np.flatnonzero(touched):
+        for row in np.flatnonzero(touched).tolist():
             touched[row] = not _has_a_twin(window, row, neighbours[row])
         if not touched.any():
             return window, touched
 
     dropped = touched & (dropped | (bursts.mean(axis=1) > 0.5))
     quiet = traces.copy()
-    for row in np.flatnonzero(touched & ~dropped):
+    for row in np.flatnonzero(touched & ~dropped).tolist():
         quiet[row] *= _gain(momentary[row], bursts[row], traces.shape[1])
     return replace(window, traces=quiet[~dropped], recorded=window.recorded[~dropped]), touched
 
@@ -108,6 +110,12 @@ def _excess(energy: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.
         throughout[rows] = np.median(energy[rows] / np.maximum(typical, level[rows] / 4), axis=1)
         momentary[rows] = energy[rows] / np.maximum(highest, level[rows])
     return throughout, momentary
+
+
+def _is_faint(energy: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Which traces hold next to nothing, as those of a disconnected geophone do."""
+    quiet = np.sort(energy[neighbours], axis=1)[:, neighbours.shape[1] // 3]
+    return (energy > 0) & (energy < _FAINT * quiet)
 
 
 def _limit(ratios: np.ndarray, least: float) -> float:

@@ -35,8 +35,7 @@ class Basis:
         shape, wave = np.unravel_index(kept, prior.shape)
         used, self._wave = np.unique(wave, return_inverse=True)
         self._lattice = lattice[used]
-        self._mixture = self._mixture[:, : shape.max()]
-        self._centre = self._centre[: shape.max()]
+        self._shapes = shape.max() + 1
 
         self.shape = np.tile(shape, 2)
         """Each function's shape in offset."""
@@ -44,7 +43,7 @@ class Basis:
         """Each function's cycles per `period`."""
         self.prior = np.tile(prior.ravel()[kept], 2).astype(np.float32)
         """Each function's variance in a smooth signal, up to a factor."""
-        self.members = [np.flatnonzero(self.shape == i) for i in range(shape.max() + 1)]
+        self.members = [np.flatnonzero(self.shape == i) for i in range(self._shapes)]
         """The functions of each shape."""
 
     def _find_shapes(self, sites: Sites) -> np.ndarray:
@@ -72,7 +71,9 @@ class Basis:
     def shapes(self, offset: np.ndarray) -> np.ndarray:
         """(offsets, shapes), each of unit mean square over the recorded traces."""
         varying = self._likeness(offset) @ self._mixture - self._centre
-        return np.hstack([np.ones((len(offset), 1)), varying]).astype(np.float32)
+        return np.hstack([np.ones((len(offset), 1)), varying[:, : self._shapes - 1]]).astype(
+            np.float32
+        )
 
     def waves(self, place: np.ndarray) -> np.ndarray:
         """(places, functions): the cosines, then the sines."""

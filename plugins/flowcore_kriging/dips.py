@@ -28,15 +28,19 @@ def find_dips(
     products = frames[partners] * frames[rows, None].conj()
     steps, which = distinct((place[partners] - place[rows, None]).reshape(partners.size, -1), 0.25)
     cross = (summing(which) @ products.reshape(partners.size, -1)).reshape(-1, *frames.shape[1:])
-    for reach in _SCANS:
+    # Until every axis has a dip, only the pairs that lie along an axis can speak for it.
+    aligned = (steps**2 / np.maximum((steps**2).sum(axis=1, keepdims=True), 1e-9)) ** 6
+    for scan, reach in enumerate(_SCANS):
         trials = _TRIALS * reach * _STEEPEST * period
         for axis, along in enumerate(steps.T):
             flat = cross * advance(steps @ dips, omega)
+            if scan == 0:
+                flat *= aligned[:, axis, None, None]
             agreement = np.tensordot(
                 flat, advance(np.outer(along, trials), omega), ([0, 2], [0, 2])
             )
             # Of dips that fit about equally, the gentlest is the likeliest.
             steepness = abs(dips[axis, :, None] + trials) / (_STEEPEST * period)
-            toll = 0.02 * abs(agreement).max(axis=1, keepdims=True) + 1e-20
+            toll = 0.15 * abs(agreement).max(axis=1, keepdims=True) + 1e-20
             dips[axis] += trials[np.argmax(agreement.real - toll * steepness, axis=1)]
     return dips

@@ -6,14 +6,12 @@ import numpy as np
 from scipy import fft, spatial
 
 from flowcore import Window
-from flowcore_kriging.sites import Sites
 
 _LARGEST_MATRIX = 400_000  # entries, up to which one product is faster than the transforms
 
 
-def dominant_period(window: Window, sites: Sites) -> float:
+def dominant_period(window: Window, points: np.ndarray) -> float:
     """In seconds, from the spectrum that neighbouring traces share, which is the signal's."""
-    points = np.hstack([sites.place, 4 * sites.offset])
     some = points[:: -(-len(points) // 1000)]
     nearest = spatial.KDTree(points).query(some, [1, min(2, len(points))])[1]
     first, second = window.traces[nearest.T]
@@ -32,7 +30,8 @@ class Frames:
         self._taper = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32)
         every = fft.rfftfreq(2 * hop, window.dt)
         # The taper spreads each frequency over a bin and a half to either side.
-        low, high = window.frequencies[[0, -1]] + np.array([-1.5, 1.5]) * every[1]
+        spread = 1.5 * every[1] + 0.5 / (window.transform.length * window.dt)
+        low, high = window.frequencies[[0, -1]] + np.array([-spread, spread])
         self._bins = slice(*np.searchsorted(every, [low, high]))
         self.count = -(-window.transform.length // hop) + 1
         self.omega = (2 * np.pi * every[self._bins]).astype(np.float32)

@@ -8,16 +8,16 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from flowcore import Estimate, Window
-from flowcore_kriging.covariance import Covariance, Separations, factorise, fit
+from flowcore_kriging.covariance import Covariance, factorise, fit, separations
 from flowcore_kriging.dips import find_dips
 from flowcore_kriging.frames import Frames, advance, dominant_period
-from flowcore_kriging.sites import Sites
 
 _PERIODS = 7  # in a frame, which must hold a dipping event across a tile
 _BANDS = 6
 _GROUPS, _GROUP_SIZE = 3, 200  # the traces to which the covariance is fitted
 _FEWEST, _MOST = 32, 500  # neighbours of a tile
-_WIDEST, _MARGIN = 12, 6  # cells, within which one dip may hold
+_CORE = 64  # recorded traces in a tile that is not worth halving
+_WIDEST, _MARGIN = 7, 5  # cells, within which one dip may hold
 _TARGETS_AT_ONCE = 256
 
 
@@ -28,18 +28,19 @@ class Band(NamedTuple):
     """The energy of its signal in one trace."""
 
 
-def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
+def predict(window: Window) -> Estimate:
     """Fit a covariance for each band, and krige each tile of targets from its neighbours."""
+    recorded, targets = window.recorded.coordinates, window.targets.coordinates
     period = dominant_period(window, recorded)
     frames = Frames(window, _PERIODS * period)
 
     def flatten(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data, place = frames.split(window.traces[rows]), recorded.place[rows]
+        data, place = frames.split(window.traces[rows]), recorded[rows]
         dips = find_dips(place, data, frames.omega, period)
         return data * advance((place - place[0]) @ dips, frames.omega), dips
 
     groups = [(recorded[rows], flatten(rows)[0]) for rows in _sample(recorded)]
-    bands = _fit_bands(groups, np.ptp(recorded.place, axis=0))
+    bands = _fit_bands(groups, np.ptp(recorded, axis=0))
     result = np.zeros((len(targets), window.traces.shape[1]), np.complex64)
     error = np.ones(len(targets), np.float32)
     if not bands:
@@ -50,7 +51,7 @@ def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
     def solve_tile(tile: tuple[np.ndarray, np.ndarray]) -> None:
         rows, near = tile
         known, (data, dips) = recorded[near], flatten(near)
-        inner = Separations(known, known)
+        inner = separations(known, known)
         systems = []
         for band in bands:
             root = factorise(band.covariance.between(inner), band.covariance.noise)
@@ -58,7 +59,7 @@ def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
             systems.append((weights, lapack.strtri(root, lower=True)[0]))
         for some in np.array_split(rows, -(-len(rows) // _TARGETS_AT_ONCE)):
             wanted = targets[some]
-            outer = Separations(wanted, known)
+            outer = separations(wanted, known)
             flat = np.zeros((len(some), *data.shape[1:]), np.complex64)
             for band, share, (weights, whitener) in zip(bands, shares, systems, strict=True):
                 cross = band.covariance.between(outer)
@@ -66,11 +67,11 @@ def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
                 flat[..., band.bins] = values.reshape(len(some), frames.count, -1)
                 white = blas.strmm(1.0, whitener, cross.T, lower=True, overwrite_b=True)
                 explained = np.einsum("ij,ij->j", white, white)
-                error[some] -= share * explained / band.covariance.variance(wanted)
-            flat *= advance((known.place[0] - wanted.place) @ dips, frames.omega)
+                error[some] -= share * explained
+            flat *= advance((known[0] - wanted) @ dips, frames.omega)
             result[some] = frames.join(flat)
 
-    window.map(solve_tile, _tiles(recorded.place, targets.place, lengths))
+    window.map(solve_tile, _tiles(recorded, targets, lengths))
     notes = {"covariance": "matern", "lengths": lengths.round(2).tolist()}
     return Estimate(result, error=error.clip(0, 1), notes=notes)
 
@@ -80,9 +81,9 @@ def _columns(data: np.ndarray, bins: slice) -> np.ndarray:
     return np.ascontiguousarray(data[..., bins]).reshape(len(data), -1).view(np.float32)
 
 
-def _fit_bands(groups: list[tuple[Sites, np.ndarray]], extent: np.ndarray) -> list[Band]:
+def _fit_bands(groups: list[tuple[np.ndarray, np.ndarray]], extent: np.ndarray) -> list[Band]:
     """Fit each band that holds anything, starting from the one below it."""
-    apart = [Separations(sites, sites) for sites, _ in groups]
+    apart = [separations(place, place) for place, _ in groups]
     energy = np.vstack([np.square(abs(data), dtype=float).sum(axis=1) for _, data in groups])
     energy = energy.mean(axis=0)
     covariance = Covariance.guess(extent)
@@ -105,9 +106,8 @@ def _split(energy: np.ndarray) -> list[slice]:
     return [slice(low, high) for low, high in itertools.pairwise(edges)]
 
 
-def _sample(sites: Sites) -> list[np.ndarray]:
+def _sample(place: np.ndarray) -> list[np.ndarray]:
     """Groups of traces from across the window, each about as wide as a tile with its margin."""
-    place = sites.place
     free = np.ones(len(place), bool)
     groups: list[np.ndarray] = []
     # Each group is centred on a trace that no earlier one is near, taken in a scattered order.
@@ -147,7 +147,8 @@ def _tiles(
             distance = np.linalg.norm(gaps[near] / lengths, axis=1)
             axis = np.argmax(width / lengths * (width > 0.5))
             crowded = np.count_nonzero(distance <= width[axis] / lengths[axis] / 5) > _MOST
-            if not (crowded and width[axis] > 0.5):
+            inside = np.count_nonzero(beyond <= 0.5)
+            if not (crowded and inside > _CORE and width[axis] > 0.5):
                 yield rows, near[np.argsort(distance, kind="stable")[:_MOST]]
                 continue
         left = targets[rows, axis] <= middle[axis]

@@ -11,7 +11,7 @@ from flowcore_kriging.basis import Basis
 from flowcore_kriging.frames import Frames, advance, dominant_period
 from flowcore_kriging.sites import Sites, distinct
 from flowcore_kriging.spectrum import Fit, Regression
-from flowcore_kriging.structure import Moveout, Structure
+from flowcore_kriging.structure import Mesh, Moveout, Structure
 
 _FUNCTIONS, _TRACES_PER_FUNCTION = 800, 2
 ENOUGH_TRACES = _FUNCTIONS * _TRACES_PER_FUNCTION
@@ -19,75 +19,52 @@ _PERIODS = 2.8  # in a frame: about one reflection
 _PILOT_ROUNDS, _ROUNDS = 2, 4
 _COLUMNS_AT_ONCE = 100
 _SAMPLES_AT_ONCE = 2**20
-# How far from the nearest trace the model is still believed: in periods of the basis, beyond which
-# its waves wrap round, and in longest offsets.
-_PLACE_REACH, _OFFSET_REACH = 0.25, 0.6
+# How far the model is believed: past the data's edge, where its waves wrap round, and into a hole,
+# both in periods of the basis; and from a recorded offset, in longest offsets.
+_EDGE_REACH, _HOLE_REACH, _OFFSET_REACH = 0.25, 0.45, 0.6
 
 
 class Block(NamedTuple):
     """What was learned from some of the frames."""
 
-    pilot: Fit
     structure: Structure
     moveout: Moveout
     fit: Fit
-
-
-def predict(window: Window, recorded: Sites, targets: Sites) -> Estimate:
-    """Learn the signal from the recorded traces, and evaluate it at the targets."""
-    model = Model(window, recorded)
-    places, where = distinct(targets.place, 1e-4)
-    offsets, which = distinct(targets.offset, 1e-5)
-    result = np.empty((len(targets), window.traces.shape[1]), np.complex64)
-    error = np.empty(len(targets), np.float32)
-    if len(offsets) >= 4 and len(places) * len(offsets) <= 2 * len(targets):
-        for part in _slices(len(places), model.width * max(len(offsets), 16) // 2):
-            rows = np.flatnonzero((where >= part.start) & (where < part.stop))
-            cells = where[rows] - part.start, which[rows]
-            spectra, errors = model.on_grid(places[part], offsets)
-            result[rows], error[rows] = spectra[cells], errors[cells]
-    else:
-        for part in _slices(len(targets), model.width):
-            result[part], error[part] = model.at(targets[part])
-
-    period = model.basis.period
-    known = np.vstack([recorded.offset, -recorded.offset]) if recorded.mirrored else recorded.offset
-    trust = _trust(recorded.place / period, places / period, _PLACE_REACH)[where]
-    trust *= _trust(known, offsets, _OFFSET_REACH)[which]
-    result *= trust[:, None]
-    error = (1 - trust**2 * (1 - error)).clip(0, 1)
-    return Estimate(result, error=error, notes={"covariance": "spectral"})
 
 
 class Model:
     """The signal as a function of midpoint and offset, and its uncertainty."""
 
     def __init__(self, window: Window, sites: Sites) -> None:
+        self.sites, self.frequencies = sites, window.traces.shape[1]
         self.basis = basis = Basis(sites, min(_FUNCTIONS, len(sites) // _TRACES_PER_FUNCTION))
-        self._frames = frames = Frames(window, _PERIODS * dominant_period(window, sites))
+        self._frames = frames = Frames(
+            window, _PERIODS * dominant_period(window, window.recorded.coordinates)
+        )
         regression, data, omega = (
             Regression(basis, sites),
             frames.split(window.traces),
             frames.omega,
         )
 
+        mesh = Mesh(basis, sites.place)
+
         def learn(chosen: slice) -> Block:
             some = data[:, chosen].copy()
             pilot = regression.learn(some, _PILOT_ROUNDS)
             noise = pilot.noise / len(sites)
-            structure = Structure(basis, pilot.weights, omega, noise)
+            structure = Structure(mesh, pilot.weights, omega, noise)
             some *= advance(structure.delays(sites.place), omega)
             moveout = Moveout(sites, some, omega, noise)
             some *= advance(moveout.delays(sites.offset), omega)
-            return Block(pilot, structure, moveout, regression.learn(some, _ROUNDS))
+            return Block(structure, moveout, regression.learn(some, _ROUNDS))
 
         step = max(1, _COLUMNS_AT_ONCE // len(omega))
         self._blocks = window.map(learn, [slice(i, i + step) for i in range(0, frames.count, step)])
         self._weights = np.hstack([block.fit.weights for block in self._blocks])
         self.width = max(self._weights.shape)
         """About how many numbers one target needs while it is evaluated."""
-        # The spectrum before flattening, because the delays too are unknown where traces are few.
-        variance = _pooled([block.pilot for block in self._blocks])
+        variance = _pooled([block.fit for block in self._blocks])
         self._spread = regression.posterior(variance)
         self._power = np.array([variance[rows].sum() for rows in basis.members])
 
@@ -122,6 +99,33 @@ class Model:
         return np.hstack([block.moveout.delays(offset) for block in self._blocks])
 
 
+def predict(model: Model, targets: Sites) -> Estimate:
+    """Evaluate the model, and fade it out where it is far from every recorded trace."""
+    recorded, basis = model.sites, model.basis
+    places, where = distinct(targets.place, 1e-4)
+    offsets, which = distinct(targets.offset, 1e-5)
+    result = np.empty((len(targets), model.frequencies), np.complex64)
+    error = np.empty(len(targets), np.float32)
+    if len(offsets) >= 4 and len(places) * len(offsets) <= 2 * len(targets):
+        for part in _slices(len(places), model.width * max(len(offsets), 16) // 2):
+            rows = np.flatnonzero((where >= part.start) & (where < part.stop))
+            cells = where[rows] - part.start, which[rows]
+            spectra, errors = model.on_grid(places[part], offsets)
+            result[rows], error[rows] = spectra[cells], errors[cells]
+    else:
+        for part in _slices(len(targets), model.width):
+            result[part], error[part] = model.at(targets[part])
+
+    known = np.vstack([recorded.offset, -recorded.offset]) if recorded.mirrored else recorded.offset
+    outside = np.linalg.norm((places - places.clip(basis.low, basis.high)) / basis.period, axis=1)
+    gap = spatial.KDTree(recorded.place / basis.period).query(places / basis.period)[0]
+    trust = _trust(np.maximum(outside / _EDGE_REACH, gap / _HOLE_REACH))[where]
+    trust *= _trust(spatial.KDTree(known).query(offsets)[0] / _OFFSET_REACH)[which]
+    result *= trust[:, None]
+    error = (1 - trust**2 * (1 - error)).clip(0, 1)
+    return Estimate(result, error=error, notes={"covariance": "spectral"})
+
+
 def _pooled(fits: list[Fit]) -> np.ndarray:
     """One spectrum to stand for those of all the frames and frequencies that hold signal."""
     noise = np.concatenate([fit.noise.ravel() for fit in fits]).astype(float)
@@ -131,9 +135,8 @@ def _pooled(fits: list[Fit]) -> np.ndarray:
     return (power @ weight / (noise @ weight)).astype(np.float32)
 
 
-def _trust(recorded: np.ndarray, wanted: np.ndarray, reach: float) -> np.ndarray:
-    """1 among the recorded points, falling to 0 about `reach` away from the nearest."""
-    distance = spatial.KDTree(recorded).query(wanted)[0] / reach
+def _trust(distance: np.ndarray) -> np.ndarray:
+    """Nearly 1 up to a distance of one half, and nearly 0 from one and a half."""
     return np.exp(-np.minimum(distance**4, 20)).astype(np.float32)
 
 

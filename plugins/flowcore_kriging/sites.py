@@ -1,4 +1,4 @@
-"""The coordinates in which the covariance between traces is measured."""
+"""Where prestack traces lie, in midpoint and in offset."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from scipy import sparse
 
 from flowcore import Points, Window
 
-OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
+_OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
 
 
 @dataclass(frozen=True)
@@ -28,29 +28,28 @@ class Sites:
         return Sites(self.place[chosen], self.offset[chosen], self.mirrored)
 
 
-def locate(window: Window, reciprocity: bool) -> tuple[Sites, Sites]:
-    """The sites of the recorded traces and of the targets.
-
-    Offsets are set apart only beside a midpoint axis. Any other grid is taken in cells.
-    """
+def locate(window: Window, reciprocity: bool) -> tuple[Sites, Sites] | None:
+    """The sites of the recorded traces and of the targets; None unless the grid is prestack."""
     both = window.recorded, window.targets
     offsets = [_offsets(points, window.axes) for points in both]
     longest = np.linalg.norm(offsets[0], axis=1).max()
-    if longest and offsets[1].shape[1]:
-        along = [i for i, name in enumerate(window.axes) if name not in OFFSET_AXES]
-        offsets = [offset / longest for offset in offsets]
-        if reciprocity:
-            # Opposite offsets are the same site, so give them the same coordinates.
-            lean = np.array([1, 0.1234])[: offsets[0].shape[1]]
-            offsets = [offset * np.where(offset @ lean < 0, -1, 1)[:, None] for offset in offsets]
-    else:
-        along = list(range(len(window.axes)))
-        offsets = [offset[:, :0] for offset in offsets]
+    along = place_axes(window)
+    if not longest or not offsets[1].shape[1] or len(along) > 2:
+        return None
+    if reciprocity:
+        # Opposite offsets are one site, so turn them all to one side of a line that no grid holds.
+        side = np.array([1, 0.1234])[: offsets[0].shape[1]]
+        offsets = [offset * np.where(offset @ side < 0, -1, 1)[:, None] for offset in offsets]
     recorded, targets = (
-        Sites(points.coordinates[:, along].astype(float), offset, reciprocity)
+        Sites(points.coordinates[:, along].astype(float), offset / longest, reciprocity)
         for points, offset in zip(both, offsets, strict=True)
     )
     return recorded, targets
+
+
+def place_axes(window: Window) -> list[int]:
+    """Which of the window's axes are not offsets."""
+    return [i for i, name in enumerate(window.axes) if name not in _OFFSET_AXES]
 
 
 def _offsets(points: Points, axes: tuple[str, ...]) -> np.ndarray:

@@ -17,9 +17,11 @@ import numpy as np
 
 from flowcore import Estimate, Solver, Window, solve_in_patches
 from flowcore_kriging import local, prestack
-from flowcore_kriging.sites import OFFSET_AXES, Sites, locate
+from flowcore_kriging.sites import locate, place_axes
 
-_FEWEST_FOR_SPECTRUM = 200  # traces
+_FEWEST_FOR_SPECTRUM = 40  # traces
+_PROBES = 12  # traces
+_POOR_FIT = 0.35  # of their energy left unexplained
 # The cells along a patch whose every wavenumber one basis can hold, by the number of axes.
 _PATCH = {1: 64, 2: 24}
 
@@ -35,27 +37,38 @@ class Kriging(Solver):
     """Whether swapping source and receiver leaves a trace the same. False for converted waves."""
 
     def solve(self, window: Window) -> Estimate:
-        if not _suits_spectrum(locate(window, self.reciprocity)[0]):
-            return self._solve_patch(window)
-        return solve_in_patches(self._solve_patch, window, _patch_size(window), overlap=0.25)
+        if locate(window, self.reciprocity) is None:
+            return local.predict(window)
+        return solve_in_patches(self._solve_prestack, window, _patch_size(window), overlap=0.25)
 
-    def _solve_patch(self, window: Window) -> Estimate:
+    def _solve_prestack(self, window: Window) -> Estimate:
         if not window.traces.any():
             nothing = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
             return Estimate(nothing, error=np.ones(len(nothing), np.float32))
-        recorded, targets = locate(window, self.reciprocity)
-        method = prestack if _suits_spectrum(recorded) else local
-        return method.predict(window, recorded, targets)
+        sites = locate(window, self.reciprocity)
+        if sites is not None and len(window.traces) >= _FEWEST_FOR_SPECTRUM:
+            model = prestack.Model(window, sites[0])
+            if not _is_outdone(model, window):
+                return prestack.predict(model, sites[1])
+        return local.predict(window)
 
 
-def _suits_spectrum(sites: Sites) -> bool:
-    has_offsets = sites.offset.shape[1] > 0
-    return has_offsets and sites.place.shape[1] in _PATCH and len(sites) >= _FEWEST_FOR_SPECTRUM
+def _is_outdone(model: prestack.Model, window: Window) -> bool:
+    """Whether local dips predict a few traces better, as they do where moveout is uncorrected."""
+    order = np.lexsort(window.recorded.coordinates.T)
+    count = min(_PROBES, len(order) // 8)
+    probes = np.zeros(len(order), bool)
+    probes[order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]] = True
+    truth = window.traces[probes]
+    misfit = np.linalg.norm(model.at(model.sites[probes])[0] - truth)
+    if misfit**2 <= _POOR_FIT * np.linalg.norm(truth) ** 2:
+        return False
+    return bool(np.linalg.norm(local.predict(window.withhold(probes)).data - truth) < misfit)
 
 
 def _patch_size(window: Window) -> dict[str, int]:
     """The cells of a patch along each midpoint axis: more where traces are sparse."""
-    along = [i for i, name in enumerate(window.axes) if name not in OFFSET_AXES]
+    along = place_axes(window)
     extent = np.ptp(window.recorded.coordinates[:, along], axis=0) + 1
     cells = prestack.ENOUGH_TRACES * extent.prod() / len(window.traces)
     side = cells / extent.min() if len(along) == 2 and extent.min() ** 2 < cells else 0

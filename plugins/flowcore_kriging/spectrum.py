@@ -131,7 +131,7 @@ def _paired(sums: np.ndarray) -> np.ndarray:
 
 
 def _blur(basis: Basis) -> np.ndarray:
-    """(functions, functions): averages power over nearby wavenumbers and shapes of like strength."""
+    """The matrix that averages power over nearby wavenumbers and shapes of like strength."""
     apart = spatial.distance.cdist(basis.wavenumber, basis.wavenumber, "sqeuclidean")
     near = np.exp(-np.minimum(apart.astype(np.float32) / (2 * _BLUR_WAVENUMBER**2), 30))
     strength = np.log([basis.prior[rows].max() for rows in basis.members])

@@ -5,7 +5,7 @@ more traces inform each prediction. A delay is a phase factor, so putting it bac
 """
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, spatial
 
 from flowcore_kriging.basis import Basis
 from flowcore_kriging.frames import advance
@@ -23,31 +23,47 @@ Steps = tuple[np.ndarray, np.ndarray]
 """Delays times their weights, and the weights."""
 
 
+class Mesh:
+    """The nodes at which delays are measured: a cell apart, or more in a large patch."""
+
+    def __init__(self, basis: Basis, place: np.ndarray) -> None:
+        extent = basis.high - basis.low
+        self.step = max(1.0, (np.prod(extent + 1) / _NODES) ** (1 / len(extent)))
+        self.counts = np.ceil(extent / self.step).astype(int) + 2
+        self.origin = basis.low + (extent - (self.counts - 1) * self.step) / 2
+        nodes = self.origin + self.step * np.indices(self.counts).reshape(len(extent), -1).T
+        self._rows = basis.members[0]
+        self._waves = basis.waves(nodes)[:, self._rows]
+        spacing = (np.prod(extent + 1) / len(place)) ** (1 / len(extent))
+        gap = spatial.KDTree(place).query(nodes)[0] / (1.5 * self.step + spacing)
+        support = np.exp(-np.minimum(gap**4, 10), dtype=np.float32)
+        self.support = support.reshape(self.counts[0], -1)
+        """(rows, columns): 1 among the traces, and nearly 0 in a hole."""
+
+    def stack(self, weights: np.ndarray) -> np.ndarray:
+        """(rows, columns, frames and frequencies): a fit's stack, where traces support it."""
+        values = (self._waves @ weights[self._rows]).view(np.complex64)
+        return values.reshape(*self.support.shape, -1) * self.support[..., None]
+
+
 class Structure:
     """A surface of delays for each frame, measured on the stack of a first fit."""
 
     def __init__(
-        self, basis: Basis, weights: np.ndarray, omega: np.ndarray, noise: np.ndarray
+        self, mesh: Mesh, weights: np.ndarray, omega: np.ndarray, noise: np.ndarray
     ) -> None:
         """`noise` is (frames, frequencies): its variance in the mean of all traces."""
-        extent = basis.high - basis.low
-        self._step = max(1.0, (np.prod(extent + 1) / _NODES) ** (1 / len(extent)))
-        counts = np.ceil(extent / self._step).astype(int) + 2
-        self._origin = basis.low + (extent - (counts - 1) * self._step) / 2
-        self._omega, self._doubt = omega, _DOUBT * noise @ omega**2 + 1e-20
-
-        nodes = self._origin + self._step * np.indices(counts).reshape(len(counts), -1).T
-        rows = basis.members[0]
-        stack = (basis.waves(nodes)[:, rows] @ weights[rows]).view(np.complex64)
-        stack = stack.reshape(counts[0], -1, *noise.shape)
+        self._mesh, self._omega, self._doubt = mesh, omega, _DOUBT * noise @ omega**2 + 1e-20
+        stack = mesh.stack(weights).reshape(*mesh.support.shape, *noise.shape)
         delays = np.zeros(stack.shape[:3], np.float32)
         for improve in (self._follow_dips, self._follow_dips, self._match_mean, self._match_mean):
             delays += improve(stack * advance(delays, omega))
-        self._surfaces = np.moveaxis(delays.reshape(*counts, -1), -1, 0)
+        surfaces = (_bridge(surface, mesh.support) for surface in np.moveaxis(delays, -1, 0))
+        self._surfaces = [surface.reshape(mesh.counts) for surface in surfaces]
 
     def delays(self, place: np.ndarray) -> np.ndarray:
         """(places, frames), in seconds."""
-        where = ((place - self._origin) / self._step).T
+        where = ((place - self._mesh.origin) / self._mesh.step).T
         return np.column_stack(
             [ndimage.map_coordinates(surface, where, mode="nearest") for surface in self._surfaces]
         )
@@ -115,8 +131,19 @@ class Moveout:
         return even if self._mirrored else np.hstack([even, offset])
 
 
+def _bridge(surface: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """The surface as it is where supported, and stretched like a membrane across holes."""
+    if support.min() > 0.5:
+        return surface
+    down, across = 100 * support[1:] * support[:-1], 100 * support[:, 1:] * support[:, :-1]
+    return integrate(
+        (down * np.diff(surface, axis=0), down + 0.01),
+        (across * np.diff(surface, axis=1), across + 0.01),
+    )
+
+
 def integrate(down: Steps, across: Steps) -> np.ndarray:
-    """The surface of zero mean that best fits the steps between its rows and between its columns."""
+    """The surface of zero mean that best fits the steps between rows and between columns."""
     rows, columns = len(across[0]), down[0].shape[1]
     bands, pull = np.zeros((columns + 1, rows, columns)), np.zeros((rows, columns))
     for (step, weight), first, second, band in (
