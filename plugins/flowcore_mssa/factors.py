@@ -18,14 +18,18 @@ class Factors:
         self._q = np.zeros((grids, 0, hankel.width), np.complex64)
         self._q_spectra = np.zeros((grids, 0, 2, hankel.count.size), np.float32)
         self._basis = np.zeros((grids, 0, hankel.height), np.complex64)
+        # The columns of P are the rows of conj(rotation) @ basis, and are seldom needed.
+        self._rotation = np.zeros((grids, 0, 0), np.complex64)
 
     def resize(self, rank: int) -> None:
-        """Drop the weakest vectors, or add random ones. A `sweep` with no relaxation must follow."""
+        """Drop the weakest vectors, or add random ones, before the next `sweep`."""
         grids, present = self.values.shape
         if rank < present:
+            self.values, self._q = self.values[:, :rank], self._q[:, :rank]
+            self._rotation = self._rotation[:, :rank]
             self._q_spectra = np.ascontiguousarray(self._q_spectra[:, :rank])
-        elif rank > present:
-            added = self.hankel.right.forward(self._guesses[present:rank])
+        elif len(guesses := self._guesses[present:rank]):
+            added = self.hankel.right.forward(guesses)
             added = np.broadcast_to(added, (grids, *added.shape))
             self._q_spectra = np.concatenate([self._q_spectra, added], axis=1)
 
@@ -39,7 +43,7 @@ class Factors:
         """
         hankel = self.hankel
         p = hankel.times(spectra, self._q_spectra, hankel.left)
-        if omega is not None and p.shape == self._basis.shape:
+        if omega is not None and p.shape[:2] == self.values.shape:
             weight = omega.astype(np.float32)[:, None, None]
             p *= weight / np.maximum(self.values, 1e-6)[..., None] ** 2
             p += (1 - weight) * (self._rotation.conj() @ self._basis)
@@ -55,6 +59,16 @@ class Factors:
         self.values = np.sqrt(energies[:, ::-1].clip(0)).astype(np.float32)
         self._q = self._rotation @ q
         self._q_spectra = hankel.right.forward(self._q)
+
+    def converge(self, spectra: np.ndarray, wanted: int, sweeps: int) -> None:
+        """Sweep until the first `wanted` singular values stop moving."""
+        before = np.zeros_like(spectra[:, 0, :1])
+        for _ in range(sweeps):
+            self.sweep(spectra)
+            values = self.values[:, :wanted]
+            if (abs(values - before) <= 1e-6 * values[:, :1]).all():
+                return
+            before = values
 
     def grids(self, weights: np.ndarray) -> np.ndarray:
         """P diag(weights) Q, averaged along its antidiagonals: (grids, cells)."""

@@ -1,112 +1,89 @@
-"""Multichannel singular spectrum analysis (MSSA)."""
+"""Multichannel singular spectrum analysis (MSSA).
+
+Wu, Bai, Zhang, Wang, Huang and Chen 2020, IEEE Access 8. At each frequency, with Y the data, S the
+sampling, H the multilevel Hankel embedding, R a rank reduction and A the averaging back:
+
+    L = A R H D,    D = L + a S (Y - L)
+
+The weight a falls linearly from 1 to 0, and the answer is the last L. R is the truncated SVD
+(equation 7) or an over-relaxed factorization (equations 10 to 15). Damping scales each kept
+singular value s by 1 - (d / s)^N, where d is the largest one that is taken for noise.
+"""
 
 from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from flowcore import Estimate, Solver, Window
 from flowcore.numerics import smooth_fill
-from flowcore_mssa.factors import Factors
 from flowcore_mssa.hankel import hankel
+from flowcore_mssa.iteration import Progress, Reconstruction, Settings
 
-T = {
-    "edge": 1.05,
-    "spare": 2,
-    "most": 16,
-    "first": 2,
-    "cap": 1.0,
-    "batch": 20000,
-    "end": 0.0,
-    "k0": 6,
-    "bb": 1,
-    "sr": 1,
-}
+# Cells in a batch of frequencies: enough to hide the interpreter, few enough to stay in cache.
+_BATCH = 20_000
+_MOST_CELLS_WORTH_TRYING = 100_000
 
 
 class MSSA(Solver):
-    """Reduces the rank of each frequency's multilevel Hankel matrix."""
+    """Reduces the rank of each frequency's Hankel matrix: fills and denoises near-plane events."""
 
     name: ClassVar[str] = "mssa"
 
     rank: PositiveInt | None = None
-    """The rank."""
-    damping: float | None = Field(3, gt=0)
-    """The exponent."""
+    """The most singular values kept; the number of plane events. By default each frequency keeps
+    those that stand above its noise, up to 24."""
+    method: Literal["svd", "factorization"] = "svd"
+    """Rank reduction by truncated SVD, or by the SVD-free factorization with over-relaxation."""
+    damping: PositiveFloat | None = 3.0
+    """The exponent N in 1 - (d / s)^N, which scales each kept singular value s; d is the largest
+    one due to noise. Smaller removes more noise; null turns damping off."""
     start: Literal["smooth", "zeros"] = "smooth"
     """What the empty cells hold at first."""
+    accelerate: bool = True
+    """Reinsert with long steps, and refine the singular vectors once an iteration, not fully."""
     iterations: PositiveInt = 10
-    """The most iterations at each frequency."""
+    """The most iterations at each frequency, over which the reinsertion weight falls."""
+    tolerance: float = Field(1e-9, ge=0, lt=1)
+    """Stop when an iteration changes a frequency by less than this share of the mean energy."""
 
     def solve(self, window: Window) -> Estimate:
-        h = hankel(window.shape)
-        cells = np.flatnonzero(window.live)
-        known = window.data[window.live].T.copy()
-        N = window.live.size
-        filled = (
-            smooth_fill(window.data, window.live).reshape(N, -1) if self.start == "smooth" else None
+        matrix, live = hankel(window.shape), window.live.ravel()
+        first = smooth_fill(window.data, window.live) if self.start == "smooth" else window.data
+        first = first.reshape(live.size, -1)
+        known = first[live].view(np.float32)
+        energy = float(matrix.count[live] @ np.einsum("cf,cf->c", known, known))
+        settings = Settings(
+            rank=self.rank,
+            factorize=self.method == "factorization",
+            damping=self.damping,
+            accelerate=self.accelerate,
+            iterations=self.iterations,
+            goal=self.tolerance * energy / first.shape[1],
         )
-        most = min(h.width, (self.rank or T["most"]) + T["spare"])
-        guesses = window.rng.standard_normal((most, 2 * h.width), np.float32).view(np.complex64)
-        size = max(1, T["batch"] // N)
-        result = np.zeros((len(known), N), np.complex64)
-        w = h.count[cells]
-        top = max(1, T["cap"] * h.count.sum() / w.sum())
-        mean = (abs(known) ** 2 @ w).mean()
-        e2 = lambda x, w: (x.real**2 + x.imag**2) @ w
-        ranks = []
+        reconstruction = Reconstruction(settings, matrix, live, window.rng)
+        result = np.empty_like(first)
+        size = max(1, _BATCH // live.size)
 
-        def solve_batch(i):
-            y = known[i : i + size]
-            if e2(y, w).max() < 1e-7 * mean:
-                return
-            low = np.zeros((len(y), N), np.complex64)
-            if filled is not None:
-                low[:] = filled[:, i : i + size].T
-            factors = Factors(h, guesses, len(y))
-            factors.resize(most if self.rank else min(most, T["k0"]))
-            step = np.full(len(y), top, np.float32)
-            limit = step.copy()
-            residual = y - low[:, cells]
-            misfit = e2(y, w)
-            for n, a in enumerate(np.linspace(1, T["end"], self.iterations)):
-                mu = (
-                    np.maximum(step * a, min(a, 1)).astype(np.float32)
-                    if not T.get("one")
-                    else 1 + (step - 1) * np.float32(a)
-                )
-                z = low.copy()
-                z[:, cells] += mu[:, None] * residual
-                spectra = h.grid.forward(z)
-                for _ in range(1 if n else T["first"]):
-                    factors.sweep(spectra)
-                s = np.maximum(factors.values, 1e-10)
-                edge = T["edge"] * h.noise_norm * mu * np.sqrt(e2(residual, w) / h.count.sum())
-                r = min(self.rank or T["most"], s.shape[1])
-                if r < s.shape[1] and T["sr"]:
-                    edge = np.maximum(edge, s[:, r])
-                weights = (1 - np.minimum(edge[:, None] / s, 1) ** self.damping).astype(np.float32)
-                weights[:, r:] = 0
-                new = factors.grids(weights)
-                kept = int((weights > 0).sum(1).max())
-                if not self.rank:
-                    factors.resize(
-                        min(most, kept + T["spare"] + (kept // 2 if kept == s.shape[1] else 0))
-                    )
-                change = new - low
-                low = new
-                residual = y - low[:, cells]
-                before, misfit = misfit, e2(residual, w)
-                if T["bb"]:
-                    step = np.clip(
-                        (e2(change, h.count) + 1e-20) / (e2(change[:, cells], w) + 1e-20), 1, limit
-                    )
-                limit = np.where(misfit > 1.1 * before, np.maximum(limit / 2, 1), limit)
-                step = np.minimum(step, limit)
-                if not kept and n:
-                    break
-            ranks.append(kept)
-            result[i : i + size] = low
+        def solve_batch(index: int) -> Progress:
+            grids, progress = reconstruction.run(first[:, index : index + size].T.copy())
+            result[:, index : index + size] = grids.T
+            return progress
 
-        window.map(solve_batch, range(0, len(known), size))
-        return Estimate(result.T.reshape(*window.shape, -1), notes={"r": ranks})
+        batches = window.map(solve_batch, range(0, first.shape[1], size))
+        ranks = np.concatenate([batch.ranks for batch in batches])
+        notes = {"rank": int(ranks.max()), "convergence": _convergence(batches, energy)}
+        return Estimate(result.reshape(window.data.shape), notes=notes)
+
+    def suits(self, window: Window) -> bool:
+        """Not with fewer traces than fix a plane event and its noise, nor on a vast grid."""
+        enough = window.live.sum() >= 6 and max(window.shape) > 2
+        return bool(enough and window.live.size <= _MOST_CELLS_WORTH_TRYING)
+
+
+def _convergence(batches: list[Progress], energy: float) -> list[float]:
+    """The relative misfit at the recorded traces, at up to twenty iterations."""
+    longest = max(len(batch.misfits) for batch in batches)
+    steps = np.linspace(0, longest - 1, min(longest, 20)).round().astype(int)
+    total = np.sum([np.take(batch.misfits, steps, mode="clip") for batch in batches], axis=0)
+    return [float(f"{value:.3g}") for value in np.sqrt(total / energy)]

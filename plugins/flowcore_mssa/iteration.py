@@ -1,0 +1,180 @@
+"""Alternates rank reduction and reinsertion on a batch of frequencies.
+
+Energies are those of the Hankel matrix: each cell counts as often as it occurs there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcore.numerics import kernel
+from flowcore_mssa.factors import Factors
+from flowcore_mssa.hankel import Hankel
+
+_FIRST_RANK, _MOST_RANK = 4, 24
+_FIRST_SWEEPS, _MOST_SWEEPS = 2, 300
+# The accelerated step falls to this share of its full length, where the paper's weight ends at 0.
+_LAST_STEP = 0.5
+# Damping leaves little of a value just above the noise, so the cut lies somewhat below it.
+_CUT = 0.9
+# About how many recorded samples one singular value fits, which hides their noise from the misfit.
+_FREEDOM = 3
+# Over-relaxation: the misfit ratio that counts as slow, the rise that follows, and the most.
+_SLOW, _OMEGA_RISE, _MOST_OMEGA = 0.7, 0.1, 1.5
+
+
+@dataclass(frozen=True)
+class Settings:
+    rank: int | None
+    factorize: bool
+    damping: float | None
+    accelerate: bool
+    iterations: int
+    goal: float
+    """The energy of a change, or of a whole frequency, that is too small to matter."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    ranks: np.ndarray
+    misfits: list[float]
+
+
+class Reconstruction:
+    """What the frequencies of a window share."""
+
+    def __init__(
+        self, settings: Settings, hankel: Hankel, live: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.settings, self.hankel, self.recorded = settings, hankel, int(live.sum())
+        self.live = np.repeat(live, 2).astype(np.float32)
+        self.everywhere = np.repeat(hankel.count, 2)
+        self.at_live = self.everywhere * self.live
+        self.longest_step = float(self.everywhere.sum() / self.at_live.sum())
+        self.rank = min(settings.rank or _MOST_RANK, hankel.width)
+        self.exact = not (settings.accelerate or settings.factorize)
+        if self.exact:
+            self.spare = 8
+        elif settings.rank is None:
+            self.spare = 2
+        else:
+            self.spare = int(settings.damping is not None or not settings.factorize)
+        shape = (min(self.rank + self.spare, hankel.width), 2 * hankel.width)
+        self.guesses = rng.standard_normal(shape, np.float32).view(np.complex64)
+
+    def run(self, first: np.ndarray) -> tuple[np.ndarray, Progress]:
+        """From (frequencies, cells) that hold the data in live cells and a guess in the others."""
+        settings, zeros = self.settings, np.zeros_like(first)
+        misfit = _distance(first, zeros, self.at_live)
+        if misfit.max() <= settings.goal:
+            return first, Progress(np.zeros(len(first), int), [0.0])
+        factors = Factors(self.hankel, self.guesses, len(first))
+        factors.resize(len(self.guesses) if settings.rank else _FIRST_RANK + self.spare)
+        omega = np.ones(len(first))
+        step = limit = np.full(len(first), self.longest_step)
+        low, grids, noise, misfits = first, first, None, []
+        for iteration in range(settings.iterations):
+            self._reduce(factors, grids, omega if iteration else None)
+            if noise is None:
+                noise = self._noise_in_tail(
+                    factors.values, _distance(grids, zeros, self.everywhere)
+                )
+            weights = self._weights(factors.values, noise)
+            previous, low = low, factors.grids(weights)
+            ranks = np.count_nonzero(weights, axis=1)
+
+            before, misfit = misfit, _distance(low, first, self.at_live)
+            misfits.append(float(misfit.sum()))
+            change = _distance(low, previous, self.everywhere)
+            if change.max() <= settings.goal:
+                break
+            omega = _relaxation(omega, misfit, before)
+            if settings.accelerate:
+                # The step that would have been exact for the last change, halved when it harms.
+                limit = np.where(misfit > 1.1 * before, np.maximum(limit / 2, 1), limit)
+                step = np.minimum(change / (_distance(low, previous, self.at_live) + 1e-30), limit)
+            reinserted = self._reinsertion(iteration, step)
+            grids = np.empty_like(low)
+            _reinsert(_parts(low), _parts(first), self.live, reinserted, _parts(grids))
+            noise = np.maximum(reinserted, 1) * self._noise_in_misfit(misfit, weights)
+            if settings.rank is None:
+                kept = int(ranks.max())
+                factors.resize(kept + self.spare + (kept // 2 if kept == weights.shape[1] else 0))
+        return low, Progress(ranks, misfits)
+
+    def _reduce(self, factors: Factors, grids: np.ndarray, omega: np.ndarray | None) -> None:
+        spectra = self.hankel.grid.forward(grids)
+        if self.exact:
+            factors.converge(spectra, self.rank + 1, _MOST_SWEEPS)
+        elif omega is None:
+            for _ in range(_FIRST_SWEEPS):
+                factors.sweep(spectra)
+        else:
+            factors.sweep(spectra, omega if self.settings.factorize else None)
+
+    def _reinsertion(self, iteration: int, step: np.ndarray) -> np.ndarray:
+        progress = iteration / max(self.settings.iterations - 1, 1)
+        if self.settings.accelerate:
+            return np.maximum(step * (1 - (1 - _LAST_STEP) * progress), 1).astype(np.float32)
+        return np.full(len(step), 1 - progress, np.float32)
+
+    def _noise_in_tail(self, values: np.ndarray, energy: np.ndarray) -> np.ndarray:
+        """The RMS of the noise, from the energy in the singular values that were not computed."""
+        known = min(values.shape[1], self.hankel.width // 2)
+        tail = np.maximum(energy - np.square(values[:, :known]).sum(axis=1), 0)
+        return np.sqrt(tail / ((self.hankel.height - known) * (self.hankel.width - known)))
+
+    def _noise_in_misfit(self, misfit: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The RMS over the grid of the noise that a reinsertion of weight 1 brings in."""
+        unfitted = np.maximum(1 - _FREEDOM * weights.sum(axis=1) / self.recorded, 0.1)
+        return np.sqrt(misfit / (self.hankel.height * self.hankel.width)) / unfitted
+
+    def _weights(self, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """What each singular value is scaled by."""
+        settings = self.settings
+        cut = np.zeros(len(values))
+        if settings.rank is None or (settings.accelerate and settings.damping):
+            cut = _CUT * self.hankel.noise_norm * noise
+        if settings.rank and settings.damping and self.rank < values.shape[1]:
+            cut = np.maximum(cut, values[:, self.rank])
+        ratio = np.minimum(cut[:, None] / np.maximum(values, 1e-20), 1)
+        weights = 1 - ratio**settings.damping if settings.damping else ratio < 1
+        weights[:, self.rank :] = 0
+        return weights.astype(np.float32)
+
+
+def _relaxation(omega: np.ndarray, misfit: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Back to 1 if the misfit rose, the same if it fell fast, and larger if it fell slowly."""
+    raised = np.minimum(omega + _OMEGA_RISE * (misfit > _SLOW**2 * before), _MOST_OMEGA)
+    return np.where(misfit < before, raised, 1)
+
+
+def _parts(grids: np.ndarray) -> np.ndarray:
+    return grids.view(np.float32)
+
+
+def _distance(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted energy of each row of a - b."""
+    return _weighted_squares(_parts(a), _parts(b), weights)
+
+
+@kernel
+def _weighted_squares(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.empty(len(a))
+    for f in range(len(a)):
+        total = np.float32(0)
+        for i in range(len(weights)):
+            difference = a[f, i] - b[f, i]
+            total += weights[i] * difference * difference
+        sums[f] = total
+    return sums
+
+
+@kernel
+def _reinsert(
+    low: np.ndarray, data: np.ndarray, live: np.ndarray, steps: np.ndarray, out: np.ndarray
+) -> None:
+    for f in range(len(low)):
+        step = steps[f]
+        for i in range(len(live)):
+            out[f, i] = low[f, i] + step * live[i] * (data[f, i] - low[f, i])
