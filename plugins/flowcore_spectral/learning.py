@@ -1,0 +1,78 @@
+"""Chooses the blocks, patches and frames of a window, and reconstructs it."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from flowcore import Estimate, Window, solve_in_patches
+from flowcore_spectral.dips import is_regular
+from flowcore_spectral.frames import Frames
+from flowcore_spectral.mosaic import Mosaic, even_side
+from flowcore_spectral.patch import Recipe
+from flowcore_spectral.wavenumbers import power
+
+_BLOCK_OVERLAP = 0.15
+
+
+def reconstruct(window: Window, recipe: Recipe) -> Estimate:
+    """The estimate at the targets of a window in frequency, in blocks that bound the memory."""
+    side = recipe.size or patch_side(window)
+    most_cells = 6400 if long_axes(window) <= 2 else 40000
+    sides, counts = list(window.shape), [1] * len(window.shape)
+    while math.prod(sides) > most_cells and max(sides) > 2 * side:
+        axis = int(np.argmax(sides))
+        counts[axis] += 1
+        sides[axis] = even_side(window.shape[axis], counts[axis], _BLOCK_OVERLAP) + 1
+    sizes = dict(zip(window.axes, sides, strict=True))
+    return solve_in_patches(partial(_solve_block, recipe=recipe), window, sizes, _BLOCK_OVERLAP)
+
+
+def long_axes(window: Window) -> int:
+    """How many axes have more than one cell."""
+    return max(1, sum(n > 1 for n in window.shape))
+
+
+def patch_side(window: Window) -> int:
+    """Cells along a patch. On one or two axes it holds about 20 or 40 traces."""
+    axes = long_axes(window)
+    if axes > 2:
+        return 16 if axes == 3 else 12
+    nearby = ndimage.uniform_filter(window.live.astype(np.float32), 11)[window.live].mean()
+    return min(round((20 * axes / float(nearby)) ** (1 / axes)), 128 if axes == 1 else 32)
+
+
+def frame_duration(window: Window) -> float:
+    """Six periods of the median frequency of a window in frequency, in seconds."""
+    running = np.cumsum(power(window.traces).sum(axis=0), dtype=float)
+    median = window.frequencies[np.searchsorted(running, running[-1] / 2)]
+    return 6 / max(float(median), 1 / (window.transform.length * window.dt))
+
+
+def _frames(window: Window, duration: float) -> Frames:
+    length = window.transform.length
+    size = max(16, 4 * round(min(duration / window.dt, length) / 4))
+    energy = power(window.traces).sum(axis=0)
+    heard = window.frequencies[energy >= 1e-7 * energy.max()] * window.dt
+    return Frames(length, length if 1.4 * size >= length else size, (heard[0], heard[-1]))
+
+
+def _solve_block(window: Window, recipe: Recipe) -> Estimate:
+    if not window.traces.any():
+        silence = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
+        return Estimate(silence, error=np.ones(len(silence), np.float32))
+    side = recipe.size or patch_side(window)
+    dips = is_regular(window.live) if recipe.dips is None else recipe.dips
+    # Gaps alias steep events, which need a longer frame to cross a patch.
+    frames = _frames(window, recipe.duration or frame_duration(window) * (1.5 if dips else 1))
+    data = frames.split(window.transform.inverse(window.data[window.live]))
+    data[abs(data) < 1e-8] = 0  # or their squares are denormal, and slow
+    mosaic = Mosaic(window, recipe, side, dips, data.shape[1], frames.bins)
+    grid = window.transform.forward(frames.join(mosaic.learn(data)))
+    notes = {"size": side, "duration": round(frames.size * window.dt, 6), "dips": dips}
+    return Estimate(
+        window.at_targets(grid.reshape(*window.shape, -1)),
+        error=window.at_targets(mosaic.error().reshape(window.shape)),
+        notes=notes | {"noise": round(mosaic.noise_share(), 4)},
+    )
