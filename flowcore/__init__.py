@@ -8,27 +8,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flowcore.completing import complete as complete
     from flowcore.errors import InputError as InputError
+    from flowcore.errors import RunError as RunError
     from flowcore.errors import SolverError as SolverError
+    from flowcore.flow.plan import TraceStage as TraceStage
+    from flowcore.flow.scalars import FlowPath as FlowPath
     from flowcore.hooks import hookimpl as hookimpl
     from flowcore.registry import solvers as solvers
+    from flowcore.running import run as run
     from flowcore.solving.patches import solve_in_patches as solve_in_patches
     from flowcore.solving.solver import Estimate as Estimate
     from flowcore.solving.solver import Solver as Solver
     from flowcore.solving.solver import solve as solve
     from flowcore.solving.window import Points as Points
     from flowcore.solving.window import Window as Window
+    from flowcore.traces import Traces as Traces
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Estimate": "solving.solver",
+    "FlowPath": "flow.scalars",
     "InputError": "errors",
     "Points": "solving.window",
+    "RunError": "errors",
     "Solver": "solving.solver",
     "SolverError": "errors",
+    "TraceStage": "flow.plan",
+    "Traces": "traces",
     "Window": "solving.window",
+    "complete": "completing",
     "hookimpl": "hooks",
+    "run": "running",
     "solve": "solving.solver",
     "solve_in_patches": "solving.patches",
     "solvers": "registry",

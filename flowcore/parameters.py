@@ -1,8 +1,26 @@
 """What solvers and stages share: a name and validated parameters."""
 
-from typing import ClassVar
+from collections.abc import Collection, Iterable
+from typing import Any, ClassVar, TypeVar
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import PydanticCustomError
+
+from flowcore.errors import InputError, suggest
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def key_error(key: object, message: str) -> PydanticCustomError:
+    """A validation error that a flow's message places on the line of this key."""
+    return PydanticCustomError("key", "{message}", {"key": key, "message": message})
+
+
+def refuse_unknown(given: Iterable[object], valid: Collection[str]) -> None:
+    for key in given:
+        if key not in valid:
+            hint = suggest(key, valid) if valid else "It takes no parameters."
+            raise key_error(key, f"unknown key {key!r}. {hint}")
 
 
 class Parameters(BaseModel):
@@ -15,10 +33,34 @@ class Parameters(BaseModel):
         validate_by_name=True,
         serialize_by_alias=True,
         use_attribute_docstrings=True,
+        defer_build=True,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_nearest_key(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
+            refuse_unknown((key for key in given if key not in cls.model_fields), keys_of(cls))
+        return given
+
+
+def keys_of(model: type[BaseModel]) -> list[str]:
+    """A model's parameters as a flow spells them."""
+    return [field.alias or name for name, field in model.model_fields.items()]
 
 
 class Plugin(Parameters):
     """Parameters that a flow refers to by name."""
 
     name: ClassVar[str]
+
+
+def validated(model: type[Model], **given: Any) -> Model:
+    """A model from a command's options, with a bad one reported as the user's fault."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(
+            f"{problem['loc'][0]} is {problem['input']!r}. {problem['msg']}."
+        ) from None

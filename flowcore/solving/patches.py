@@ -8,6 +8,7 @@ import numpy as np
 
 from flowcore.geometry.tapers import Span, spans
 from flowcore.solving.solver import Estimate
+from flowcore.solving.transform import Transform
 from flowcore.solving.window import Points, Window
 
 
@@ -42,7 +43,9 @@ def solve_in_patches(
         if len(in_time) == 1:
             return method(patch)
         root = np.sqrt(span.taper)
-        transform = replace(patch.transform, length=len(root))
+        # The taper spreads each frequency over its neighbours, which the patch must keep too.
+        spread, (low, high) = 1.5 / (len(root) * patch.dt), patch.transform.band
+        transform = Transform(len(root), patch.dt, (max(low - spread, 0), high + spread))
         traces = patch.traces[:, span.start : span.stop] * root
         estimate = method(replace(patch, traces=traces, transform=transform))
         return replace(estimate, data=estimate.data * root)

@@ -1,0 +1,36 @@
+"""The built-in stages. They register through the same hook as anyone else's."""
+
+from flowcore.hooks import hookimpl
+from flowcore.stages.bandpass import Bandpass
+from flowcore.stages.bin import Bin
+from flowcore.stages.complete import Complete
+from flowcore.stages.fft import Fft, Ifft
+from flowcore.stages.gain import Gain, RemoveGain
+from flowcore.stages.mute import Mute
+from flowcore.stages.nmo import InverseNmo, Nmo
+from flowcore.stages.read import Read
+from flowcore.stages.select import Select
+from flowcore.stages.stack import Stack
+from flowcore.stages.window import WindowStage
+from flowcore.stages.write import Write
+
+
+@hookimpl
+def flowcore_stages() -> list[type]:
+    return [
+        Read,
+        Gain,
+        Bandpass,
+        Mute,
+        Nmo,
+        Bin,
+        WindowStage,
+        Fft,
+        Complete,
+        Select,
+        Ifft,
+        InverseNmo,
+        RemoveGain,
+        Stack,
+        Write,
+    ]

@@ -1,0 +1,156 @@
+"""The command line. Nothing heavy is imported until a command needs it."""
+
+import logging
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flowcore import __version__
+from flowcore.errors import InputError
+from flowcore.execution.launcher import find_launcher
+from flowcore.terminal import Messages, say
+
+app = typer.Typer(
+    help="Fill and denoise seismic data.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+FlowFile = Annotated[Path, typer.Argument(metavar="FLOW.yaml", readable=False)]
+Settings = Annotated[
+    list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Sets the flow's vars.")
+]
+Jobs = Annotated[
+    int | None, typer.Option("-j", "--jobs", min=1, help="Local workers. Default: every core.")
+]
+Interval = Annotated[
+    float | None, typer.Option(help="Sample interval in seconds, if the file does not give it.")
+]
+Velocity = Annotated[Path | None, typer.Option(help="A table of time and RMS velocity.")]
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    if version:
+        say(f"flowcore {__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def run(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
+    """Run a flow, here or under mpiexec. An interrupted run resumes."""
+    from flowcore.commands.run import run
+
+    run(flow.expanduser(), _variables(settings), jobs)
+
+
+@app.command()
+def check(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
+    """Validate and plan a flow without solving: grid, fold, memory, disk."""
+    from flowcore.commands.check import check
+
+    check(flow.expanduser(), _variables(settings), jobs)
+
+
+@app.command()
+def fill(
+    input: Path,
+    output: Path,
+    velocity: Velocity = None,
+    dt: Interval = None,
+    solver: Annotated[str, typer.Option(help="`flowcore plugins` lists them.")] = "auto",
+    keep_recorded: Annotated[
+        bool, typer.Option("--keep-recorded", help="Do not denoise the recorded traces.")
+    ] = False,
+    jobs: Jobs = None,
+) -> None:
+    """Work out a flow from the data, save it as OUTPUT.flow.yaml, and run it."""
+    from flowcore.commands.fill import fill
+
+    table = velocity and velocity.expanduser()
+    fill(input.expanduser(), output.expanduser(), table, dt, solver, keep_recorded, jobs)
+
+
+@app.command()
+def info(
+    file: Path,
+    json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+    dt: Interval = None,
+) -> None:
+    """Show what a SEG-Y, SU or .npy file holds."""
+    from flowcore.commands.info import info
+
+    info(file.expanduser(), json, dt)
+
+
+@app.command()
+def plugins(name: Annotated[str | None, typer.Argument()] = None) -> None:
+    """List the solvers and stages, or show one's parameters."""
+    from flowcore.commands.plugins import plugins
+
+    plugins(name)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of flow files, for editors."""
+    from flowcore.commands.plugins import schema
+
+    schema()
+
+
+@app.command()
+def new_plugin(name: str) -> None:
+    """Write an installable solver package, with tests, in the folder NAME."""
+    from flowcore.commands.new_plugin import new_plugin
+
+    new_plugin(name)
+
+
+@app.command()
+def demo(folder: Annotated[Path, typer.Argument()] = Path("demo"), jobs: Jobs = None) -> None:
+    """Make a small survey, reconstruct it, and show the quality."""
+    from flowcore.commands.demo import demo
+
+    demo(folder.expanduser(), jobs)
+
+
+def _variables(settings: list[str] | None) -> dict[str, str]:
+    for setting in settings or ():
+        if "=" not in setting.lstrip("="):
+            raise InputError(f"{setting!r} is not NAME=VALUE. Leave no spaces round the = sign.")
+    return dict(setting.split("=", 1) for setting in settings or ())
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 the user's flow or file is at fault, 1 anything else."""
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"  # before NumPy loads, so that it starts no threads
+    log = logging.getLogger("flowcore")
+    log.addHandler(Messages())
+    launcher = find_launcher()
+    try:
+        app(prog_name="flowcore")
+        return
+    except SystemExit as ending:
+        if ending.code != 130:  # typer's word for Ctrl-C
+            raise
+        message, status = "stopped. Run the same command to resume.", 1
+    except Exception as error:
+        from flowcore.execution.pool import explain
+
+        message, status = explain(error), 2 if isinstance(error, InputError) else 1
+    if launcher and launcher.rank:
+        time.sleep(2)  # rank 0 reports, and a launcher kills it as soon as another rank has failed
+    else:
+        log.error(message)
+    sys.exit(status)

@@ -1,0 +1,98 @@
+"""`flowcore fill`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from flowcore.commands.run import summarise
+from flowcore.errors import InputError
+from flowcore.execution.workers import open_pool
+from flowcore.flow.model import FLOW_VERSION, validate_flow
+from flowcore.formats.opening import open_source, require_file
+from flowcore.formats.segy import SegyOptions
+from flowcore.parameters import validated
+from flowcore.pipeline.proposal import Proposal, propose
+from flowcore.pipeline.survey import scanned
+from flowcore.registry import registry
+from flowcore.running import run_flow
+from flowcore.terminal import printable, say
+
+
+def fill(
+    source: Path,
+    output: Path,
+    velocity: Path | None,
+    dt: float | None,
+    solver: str,
+    keep_recorded: bool,
+    jobs: int | None,
+) -> None:
+    with open_pool(jobs, shows_progress=True) as pool:
+        registry().find("solver", solver)
+        proposal = pool.once(lambda: proposed(source, velocity, dt))
+        complete = {"solver": solver} | ({"keep_recorded": True} if keep_recorded else {})
+        stages = proposal.stages(source, velocity, dt, complete, output)
+        flow = validate_flow({"stages": stages}, lambda _: "fill", None)
+        saved = Path(f"{output}.flow.yaml")
+        for reason in proposal.reasons if pool.leads else ():
+            say(reason)
+        # Saved once the flow is known to be sound, so that a refusal leaves nothing behind.
+        record = run_flow(flow, pool, jobs is not None, lambda: _save(stages, proposal, saved))
+        if pool.leads:
+            summarise(record)
+
+
+def proposed(path: Path, velocity: Path | None, dt: float | None) -> Proposal:
+    """Scan the file, and work out its grid, windows and band."""
+    source = open_source([path], validated(SegyOptions, dt=dt))
+    if source.dt is None:
+        raise InputError(f"{source.dt_problem} Give --dt in seconds, like --dt 0.004.")
+    if velocity:
+        require_file(velocity)
+    with scanned(source) as survey:
+        return propose(survey, flattened=velocity is not None)
+
+
+def _save(stages: list[Any], proposal: Proposal, path: Path) -> None:
+    comments = "".join(f"# {printable(reason)}\n" for reason in proposal.reasons)
+    content = {"version": FLOW_VERSION, "stages": _as_written(stages, path.parent.resolve())}
+    text = yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
+    try:
+        path.write_text(comments + text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Write somewhere else."
+        ) from None
+    say(f"Saved the flow as {path}; edit it and use `flowcore run` to change any of this.")
+
+
+def _as_written(value: Any, folder: Path) -> Any:
+    """The stages with each path relative to the flow's folder, where it lies in or near it."""
+    if isinstance(value, dict):
+        return {key: _as_written(item, folder) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_written(item, folder) for item in value]
+    if isinstance(value, Path):
+        absolute = value.parent.resolve() / value.name
+        return (
+            Path(os.path.relpath(absolute, folder))
+            if absolute.is_relative_to(folder.parent)
+            else absolute
+        )
+    return value
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _quoted(dumper: yaml.SafeDumper, path: Path) -> yaml.ScalarNode:
+    """A path stays text: quoted, with no variable and no home folder read into it."""
+    text = str(path).replace("${", "$${")
+    return dumper.represent_scalar("tag:yaml.org,2002:str", "./" * text.startswith("~") + text, '"')
+
+
+_Dumper.add_multi_representer(Path, _quoted)

@@ -1,0 +1,96 @@
+"""`flowcore info`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowcore.formats import headers as fields
+from flowcore.formats.opening import open_source
+from flowcore.formats.segy import SegyOptions
+from flowcore.formats.writing import text_lines
+from flowcore.geometry import fitting
+from flowcore.parameters import validated
+from flowcore.pipeline.survey import Survey, scanned
+from flowcore.terminal import say, say_table
+
+INFO_VERSION = 1
+
+
+def info(path: Path, as_json: bool, dt: float | None) -> None:
+    with scanned(open_source([path], validated(SegyOptions, dt=dt)), with_ranges=True) as survey:
+        facts = _facts(survey)
+    if as_json:
+        print(json.dumps(facts, indent=1))
+        return
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in facts["dead_by_cause"].items())
+    interval = f"{facts['dt'] * 1e3:g} ms" if facts["dt"] else "an unknown interval"
+    rows = [
+        ("file", survey.source.name),
+        ("format", facts["format"]),
+        ("traces", f"{facts['traces']:,}"),
+        ("dead", f"{facts['dead']:,}" + (f" ({causes})" if causes else "")),
+        ("samples", f"{facts['samples']:,} at {interval}, from {facts['t0']:g} s"),
+        ("geometry", facts["geometry"]),
+    ]
+    say_table(rows)
+    if facts["headers"]:
+        say("\nHeaders that are set (coordinates with their scalar applied):")
+        ranges = facts["headers"].items()
+        say_table(
+            ((name, f"{a:.12g}" + (f" to {b:.12g}" if b > a else "")) for name, (a, b) in ranges),
+            "  ",
+        )
+    if text := [line.rstrip() for line in facts["text_header"] if line[4:].strip()]:
+        say("\nText header:\n  " + "\n  ".join(text))
+    for warning in facts["warnings"]:
+        say(f"\nwarning: {warning}")
+
+
+def _facts(survey: Survey) -> dict[str, Any]:
+    source, warnings = survey.source, list(survey.warnings)
+    if source.dt is None:
+        warnings.append(f"{source.dt_problem} Give `dt` in `read`, or --dt.")
+    if source.positions == "none" and not source.axes:
+        warnings.append(
+            "the coordinates are all zero. If they are at other bytes, give `read` a header map, "
+            "`headers: {SourceX: 181, ...}`."
+        )
+    elif source.positions == "prestack" and not source.angles and len(survey.sample):
+        stated = np.median(abs(survey.sample["offset"].astype(float)))
+        measured = np.median(fields.offsets(survey.sample, "prestack"))
+        if stated and abs(stated - measured) > 0.1 * stated + 2:
+            warnings.append(
+                f"the median offset is {measured:g} by the coordinates and {stated:g} by the offset "
+                "header. Check the coordinate scalar; `coordinate_scalar` in `read` overrules it."
+            )
+    return {
+        "version": INFO_VERSION,
+        "format": source.form,
+        "traces": survey.count,
+        "samples": survey.samples,
+        "dt": source.dt,
+        "t0": survey.t0,
+        "dead": survey.count - survey.live,
+        "dead_by_cause": survey.dead,
+        "unit": source.unit,
+        "geometry": _geometry(survey),
+        "headers": {name: limits for name, limits in survey.ranges.items() if any(limits)},
+        "text_header": text_lines(source.text) if source.text else [],
+        "warnings": warnings,
+    }
+
+
+def _geometry(survey: Survey) -> str:
+    source, sample = survey.source, survey.sample
+    if source.axes:
+        return f"a grid of {' x '.join(map(str, source.axes.values()))} traces"
+    if source.positions == "none" or source.angles or not len(sample):
+        return "no usable coordinates"
+    sources, receivers = fields.positions(sample, source.positions)
+    kind = "2-D" if fitting.is_line(sample, source.positions) else "3-D"
+    apart = f"about {fitting.station_interval(receivers):.3g} {source.unit} apart"
+    if (sources == receivers).all():
+        return f"{kind}, one position for each trace, {apart}"
+    return f"{kind} prestack, receivers {apart}"

@@ -1,0 +1,35 @@
+"""`flowcore run`."""
+
+from pathlib import Path
+from typing import Any
+
+from flowcore.execution.workers import open_pool
+from flowcore.flow.model import load_flow
+from flowcore.running import companions, run_flow
+from flowcore.terminal import say
+
+
+def run(flow: Path, variables: dict[str, str], jobs: int | None) -> None:
+    with open_pool(jobs, shows_progress=True) as pool:
+        record = run_flow(load_flow(flow, variables), pool, fixed=jobs is not None)
+        if pool.leads:
+            summarise(record)
+
+
+def summarise(record: dict[str, Any]) -> None:
+    if counts := record["traces"]:
+        say(", ".join(f"{count:,} {kind}" for kind, count in counts.items()) + " traces")
+    if dead := record["input"]["dead"]:
+        say("Dead in the input: " + ", ".join(f"{n:,} {cause}" for cause, n in dead.items()))
+    if record["windows_resumed"]:
+        say(f"Resumed {record['windows_resumed']:,} of {record['windows']:,} windows")
+    if "holdout_db" in record:
+        say(f"Quality on withheld traces: {record['holdout_db']:.1f} dB")
+    written = [result for result in record["results"] if result["stage"] == "write"]
+    for result in record["results"]:
+        if result in written:
+            say(f"Wrote {result['path']} ({result['traces']:,} traces)")
+        elif "quality_db" in result:
+            say(f"Quality against the reference: {result['quality_db']:.1f} dB")
+    kept = [str(path) for path in companions(Path(written[0]["path"])) if path.exists()]
+    say(f"Done in {record['timings']['total']:.1f} s; see {' and '.join(kept)}")

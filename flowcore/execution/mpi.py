@@ -1,0 +1,154 @@
+"""MPI ranks. Rank 0 hands out items from its main thread, and works in a second one.
+
+Only main threads call MPI, and only with plain messages, so any library will do. Every wait sleeps
+between polls, because a spinning rank would take a core from a working one.
+"""
+
+import itertools
+import logging
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from flowcore.errors import InputError, RunError, SolverError
+from flowcore.execution.launcher import Launcher
+from flowcore.execution.pool import Pool, Result, Work, explain
+
+_REMEDY = (
+    "Start flowcore with the mpiexec of the library that mpi4py loads, or name the launcher's "
+    "library in MPI4PY_LIBMPI. On a cluster, uninstall the `mpich` wheel."
+)
+
+
+class MpiPool(Pool):
+    kind = "mpi"
+
+    def __init__(self, launcher: Launcher, shows_progress: bool = False) -> None:
+        super().__init__(shows_progress)
+        self._mpi = mpi = _initialised(launcher)
+        from mpi4py.util import pkl5  # its messages may exceed 2 GiB
+
+        self._world = pkl5.Intracomm(mpi.COMM_WORLD.Dup())
+        self._failures = mpi.COMM_WORLD.Dup()
+        self.size, self.leads = self._world.size, self._world.rank == 0
+        node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
+        self._neighbours = int(node.size)
+        node.Free()
+        self._working = False
+
+    @property
+    def neighbours(self) -> int:
+        return self._neighbours
+
+    def once(self, function: Callable[[], Result]) -> Result:
+        outcome: tuple[bool, Any] | None = None
+        if self.leads:
+            try:
+                outcome = True, function()
+            except InputError as error:
+                outcome = False, error
+        _wait(self._world.Ibarrier().Test)
+        succeeded, result = self._world.bcast(outcome)
+        if not succeeded:
+            raise result
+        return result
+
+    def fail(self, error: BaseException) -> None:
+        """Return if every rank has failed alike. Otherwise report, and end the whole job."""
+        patience = 0 if self.leads and self._working else 2 if self.leads else 4
+        if not _wait(self._failures.Ibarrier().Test, patience):
+            rank = "" if self.leads else f"rank {self._world.rank}: "
+            stopped = isinstance(error, KeyboardInterrupt)
+            message = "stopped. Run the same command to resume." if stopped else explain(error)
+            logging.getLogger("flowcore").error("%s%s", rank, message)
+            time.sleep(0.3)  # lets the launcher pass the message on before it kills the ranks
+            self._mpi.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)
+            os._exit(1)
+
+    def _run(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
+        self._working = True
+        if self.leads:
+            self._dispatch(work, finish)
+        else:
+            self._follow(work)
+        self._working = False
+        _wait(self._world.Ibarrier().Test)
+
+    def _follow(self, work: Work[Result]) -> None:
+        # A rank's first item is its own number, so that no one waits for the leader to start.
+        position = self._world.rank
+        while position < len(work.items):
+            self._world.send(_attempt(work, position), dest=0)
+            _wait(lambda: self._world.Iprobe(source=0))
+            position = self._world.recv(source=0)
+
+    def _dispatch(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
+        claims = itertools.count(self.size)  # `next` on it is atomic
+        own: queue.SimpleQueue[tuple[int, bool, Any]] = queue.SimpleQueue()
+
+        def take_part() -> None:
+            position = 0
+            while position < len(work.items):
+                own.put(_attempt(work, position))
+                position = next(claims)
+
+        threading.Thread(target=take_part, daemon=True).start()
+        status = self._mpi.Status()
+        for _ in work.items:
+            _wait(lambda: not own.empty() or self._world.Iprobe(status=status))
+            remote = own.empty()
+            position, succeeded, result = (
+                self._world.recv(source=status.source) if remote else own.get()
+            )
+            if not succeeded:
+                raise result
+            if remote:
+                self._world.send(next(claims), dest=status.source)
+            finish(position, result)
+
+
+def _attempt(work: Work[Result], position: int) -> tuple[int, bool, Any]:
+    try:
+        return position, True, work.do(position)
+    except (InputError, SolverError, RunError) as error:
+        return position, False, error
+
+
+def _wait(ready: Callable[[], bool], patience: float = float("inf")) -> bool:
+    start, pause = time.monotonic(), 1e-4
+    while not ready():
+        if time.monotonic() - start > patience:
+            return False
+        time.sleep(pause)
+        pause = min(2 * pause, 4e-3)
+    return True
+
+
+def _initialised(launcher: Launcher) -> Any:
+    """mpi4py's MPI module, once it is sure that the library belongs to the launcher."""
+    import mpi4py
+
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise RunError(
+            f"{launcher.name} started flowcore, but mpi4py finds no MPI library "
+            f"({str(error).splitlines()[0]}). Load your MPI module, or install flowcore[mpich]."
+        ) from None
+    vendor = MPI.get_vendor()[0]
+    mismatch = f"the launcher ({launcher.name}) does not match the MPI library ({vendor})"
+    # Checked before starting MPI, because some libraries abort there without a useful word.
+    if launcher.open_mpi is not None and launcher.open_mpi != (vendor == "Open MPI"):
+        raise RunError(f"{mismatch}. {_REMEDY}")
+    if not MPI.Is_initialized():
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+    if MPI.COMM_WORLD.size != launcher.size:
+        raise RunError(
+            f"{mismatch}: it started {launcher.size} ranks, and MPI sees {MPI.COMM_WORLD.size}. "
+            f"{_REMEDY} With srun, choose its --mpi plugin."
+        )
+    return MPI

@@ -1,0 +1,93 @@
+"""The interface through which one process, local workers and MPI ranks run the same work."""
+
+import errno
+import os
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from flowcore.errors import InputError, RunError, SolverError
+from flowcore.execution.progress import progress
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Work(Generic[Result]):
+    task: Callable[[int], Result]
+    items: Sequence[int]
+    describe: Callable[[int], str]
+    """Names an item in an error."""
+
+    def do(self, position: int) -> Result:
+        """Run one item. Any failure comes out as one of flowcore's errors, which names the item."""
+        item = int(self.items[position])
+        try:
+            return self.task(item)
+        except InputError:
+            raise
+        except Exception as error:
+            kind = SolverError if isinstance(error, SolverError) else RunError
+            raise kind(f"{self.describe(item)}: {explain(error)}") from error
+
+
+class Pool:
+    """Runs everything in this process. Under MPI, every rank makes the same calls."""
+
+    kind = "process"
+    size = 1
+    leads = True
+    """Whether this process is the one that reports and that gets every result."""
+
+    def __init__(self, shows_progress: bool = False) -> None:
+        self.shows_progress = shows_progress
+
+    @property
+    def neighbours(self) -> int:
+        """How many of the workers share this machine."""
+        return self.size
+
+    def map(
+        self,
+        task: Callable[[int], Result],
+        items: Sequence[int],
+        describe: Callable[[int], str],
+        label: str = "",
+    ) -> list[Result]:
+        """Run the task on each item, claimed in order by whichever worker is free.
+
+        The leader gets the results in the items' order, and any other rank an empty list.
+        """
+        results: list[Any] = [None] * len(items) if self.leads else []
+        with progress(label, len(items), self.shows_progress and self.leads) as advance:
+
+            def finish(position: int, result: Result) -> None:
+                results[position] = result
+                advance()
+
+            self._run(Work(task, items, describe), finish)
+        return results
+
+    def once(self, function: Callable[[], Result]) -> Result:
+        """Run on the leader alone, and give everyone its result or its error."""
+        return function()
+
+    def _run(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
+        for position in range(len(work.items)):
+            finish(position, work.do(position))
+
+
+def explain(error: BaseException) -> str:
+    """One line on an exception, with the remedy where there is a common one."""
+    if isinstance(error, InputError | SolverError | RunError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{error.strerror}. Make room on the disk, then run the same command to resume."
+    if isinstance(error, MemoryError):
+        return "out of memory. Make the windows smaller, or use fewer workers."
+    if os.environ.get("FLOWCORE_DEBUG"):
+        return "".join(traceback.format_exception(error))
+    frames = traceback.extract_tb(error.__traceback__)
+    at = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{at}. FLOWCORE_DEBUG=1 shows the traceback."

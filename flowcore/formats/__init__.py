@@ -1,0 +1,1 @@
+"""SEG-Y, SU, `.npy` and text tables."""

@@ -1,0 +1,121 @@
+"""The 240-byte trace header as a NumPy record, with segyio's field names."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+import segyio
+from segyio.su import words
+
+from flowcore.errors import suggest
+
+_BYTES = sorted(segyio.tracefield.keys.items(), key=lambda field: field[1])
+_ENDS = [byte for _, byte in _BYTES[1:]] + [241]
+
+HEADER = np.dtype(
+    [
+        (name, ">u2" if name == "TRACE_SAMPLE_COUNT" else f">i{end - byte}")
+        for (name, byte), end in zip(_BYTES, _ENDS, strict=True)
+    ]
+)
+NAMES = tuple(name for name, _ in _BYTES)
+SWAPPED = np.concatenate(
+    [np.arange(byte - 1, end - 1)[::-1] for (_, byte), end in zip(_BYTES, _ENDS, strict=True)]
+)
+"""The order of a header's bytes in the other byte order."""
+
+COORDINATES = ("SourceX", "SourceY", "GroupX", "GroupY", "CDP_X", "CDP_Y")
+FOLD = "UnassignedInt1"
+"""On a grid, how many recorded traces fell in the cell: 0 marks a made trace."""
+ERROR = "UnassignedInt2"
+"""On a grid, the predicted error energy in millionths of the signal's: 0 if not predicted."""
+
+Positions = Literal["prestack", "CDP", "Source", "Group", "none"]
+"""Which coordinates a file fills in: source and receiver, one pair alone, or none."""
+
+_BY_BYTE = {byte: name for name, byte in _BYTES}
+_ALIASES = {name: name for name in NAMES} | {
+    alias: _BY_BYTE[int(byte)]
+    for alias, byte in vars(words).items()
+    if isinstance(byte, int) and int(byte) in _BY_BYTE
+}
+_BY_LOWERCASE = {alias.lower(): name for alias, name in _ALIASES.items()}
+
+
+def header_name(given: str, others: tuple[str, ...] = ()) -> str:
+    """segyio's name for a header given by its segyio or SU name. `others` pass as they are."""
+    if given in others:
+        return given
+    if given.lower() not in _BY_LOWERCASE:
+        raise ValueError(f"unknown name {given!r}. {suggest(given, [*others, *_ALIASES])}")
+    return _BY_LOWERCASE[given.lower()]
+
+
+def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+    """Apply a SEG-Y scalar: a positive one multiplies, a negative one divides, zero is one."""
+    factor = scalar.astype(float)
+    return values * np.maximum(factor, 1) / np.maximum(-factor, 1)
+
+
+def header_values(headers: np.ndarray, name: str) -> np.ndarray:
+    """One header as float64, with the coordinate scalar applied where it belongs."""
+    if name in COORDINATES:
+        return scaled(headers[name], headers["SourceGroupScalar"])
+    return headers[name].astype(float)
+
+
+def positions(headers: np.ndarray, kind: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Source and receiver, each (traces, 2), in map coordinates."""
+
+    def pair(first: int) -> np.ndarray:
+        names = COORDINATES[first : first + 2]
+        return np.stack([header_values(headers, name) for name in names], axis=1)
+
+    if kind == "prestack":
+        return pair(0), pair(2)
+    if kind == "none":
+        return np.zeros((len(headers), 2)), np.zeros((len(headers), 2))
+    only = pair({"Source": 0, "Group": 2, "CDP": 4}[kind])
+    return only, only
+
+
+def offsets(headers: np.ndarray, kind: Positions) -> np.ndarray:
+    """Source-receiver distance: from the coordinates if there are any, or else the header."""
+    if kind != "prestack":
+        return abs(headers["offset"].astype(float))
+    source, receiver = positions(headers, kind)
+    return np.hypot(*(receiver - source).T)
+
+
+def fitting_scalar(largest: np.ndarray | float) -> np.ndarray:
+    """The finest scalar, down to millimetres, that holds a coordinate this large in 32 bits."""
+    digits = np.floor(np.log10((2**31 - 2) / np.maximum(largest, 1))).clip(-4, 3)
+    return np.where(digits > 0, -(10**digits), 10**-digits).astype(np.int16)
+
+
+def set_coordinates(
+    headers: np.ndarray, values: Mapping[str, np.ndarray], scalar: np.ndarray | int
+) -> None:
+    """Store all six coordinates, with a coarser scalar on any trace where they would overflow."""
+    wanted = np.stack([values[name] for name in COORDINATES]).clip(-2e13, 2e13)
+    scalars = np.broadcast_to(scalar, len(headers)).astype(np.int16)
+    unit = scaled(np.ones(len(headers)), scalars)
+    largest = abs(wanted).max(axis=0, initial=0)
+    if (overflows := largest / unit > 2**31 - 2).any():
+        scalars[overflows] = fitting_scalar(largest[overflows])
+        unit = scaled(np.ones(len(headers)), scalars)
+    headers["SourceGroupScalar"] = scalars
+    for name, column in zip(COORDINATES, np.rint(wanted / unit), strict=True):
+        headers[name] = column
+
+
+def time_unit(headers: np.ndarray) -> np.ndarray:
+    """Seconds per count of the time headers. Old files hold junk where the time scalar now is."""
+    scalar = headers["ScalarTraceHeader"]
+    valid = np.isin(abs(scalar.astype(int)), (10, 100, 1000, 10000))
+    return scaled(np.full(len(headers), 1e-3), np.where(valid, scalar, 1))
+
+
+def delays(headers: np.ndarray) -> np.ndarray:
+    """The time of each trace's first sample, in seconds."""
+    return np.round(headers["DelayRecordingTime"] * time_unit(headers), 9)

@@ -1,0 +1,251 @@
+"""Reads one or more SEG-Y or SU files as one survey."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from flowcore.errors import InputError
+from flowcore.formats import headers as fields
+from flowcore.formats.layout import MAX_SAMPLES, Layout, find_layout
+from flowcore.formats.samples import FORMATS, decode, sample_size
+from flowcore.formats.source import Source
+from flowcore.parameters import Parameters
+
+_CODES = {"int16": 3, "int32": 2, "float32": 5, "float64": 6, "ibm": 1}
+# Where revision 2's first header extension keeps coordinates as doubles, which overrule.
+_EXTENDED = dict(zip(fields.COORDINATES, (96, 104, 112, 120, 160, 168), strict=True))
+_EXTENSION_NAMES = (b"SEG00001", "SEG00001".encode("cp037"))
+
+HeaderName = Annotated[str, AfterValidator(fields.header_name)]
+
+
+class HeaderWord(Parameters):
+    """Where a file keeps a header that is not in its standard place."""
+
+    byte: int = Field(ge=1, le=239)
+    """Its first byte, counted from 1."""
+    type: Literal["int16", "int32", "float32", "float64", "ibm"] = "int32"
+    """How it is stored. The coordinate scalar applies to integers only."""
+
+    @model_validator(mode="after")
+    def _fits(self) -> "HeaderWord":
+        if self.byte + sample_size(_CODES[self.type]) > 241:
+            raise ValueError(f"a {self.type} at byte {self.byte} ends beyond the header's 240")
+        return self
+
+
+def _as_word(value: Any) -> Any:
+    return value if isinstance(value, dict | HeaderWord) else {"byte": value}
+
+
+class SegyOptions(Parameters):
+    """What a user can say about a file whose headers are wrong or unusual."""
+
+    dt: float | None = Field(None, ge=1e-9, le=1e3)
+    """Sample interval in seconds. Needed for `.npy`; overrules the headers of other files."""
+    t0: float | None = Field(None, ge=-1e4, le=1e4)
+    """Time of the first sample in seconds. Overrules the delay in the headers."""
+    samples: int | None = Field(None, gt=0, le=MAX_SAMPLES)
+    """Samples in each trace. Overrules the headers."""
+    byte_order: Literal["big", "little"] | None = None
+    """Overrules the byte order that the content shows."""
+    sample_format: Literal["int16", "int32", "float32", "float64", "ibm"] | None = None
+    """Overrules the binary header's sample format."""
+    coordinate_scalar: int | None = Field(None, ge=-32767, le=32767)
+    """Overrules the scalar of every trace: -100 means hundredths."""
+    coordinate_unit: Literal["m", "ft"] | None = None
+    """Overrules the file's unit of length, and any flag that calls the coordinates angles."""
+    headers: dict[
+        HeaderName,
+        Annotated[HeaderWord, BeforeValidator(_as_word, json_schema_input_type=int | HeaderWord)],
+    ] = Field(default_factory=dict)
+    """Headers at other bytes: `{SourceX: 181}` or `{SourceX: {byte: 181, type: float32}}`."""
+
+
+class SegyFiles(Source):
+    """The traces of several files, numbered one file after another."""
+
+    def __init__(self, paths: Sequence[Path], options: SegyOptions) -> None:
+        order = {"big": ">", "little": "<", None: None}[options.byte_order]
+        code = _CODES[options.sample_format] if options.sample_format else None
+        self._options = options
+        self._layouts = [find_layout(path, order, options.samples, code) for path in paths]
+        self._starts = np.cumsum([0, *(layout.count for layout in self._layouts)])
+        first = self._layouts[0]
+        self.paths, self.count, self.samples = tuple(paths), int(self._starts[-1]), first.samples
+        self.name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+        ending = "big" if first.order == ">" else "little"
+        self.form = f"{first.kind}, {FORMATS[first.code][0]}, {ending}-endian"
+        self.text, self.binary, self.t0 = first.text, first.binary, options.t0
+
+        notes = [note for layout in self._layouts for note in layout.notes]
+        probes, intervals = [], []
+        for layout in self._layouts:
+            records = layout.spread(max(8, 512 // len(paths)))
+            probes.append(self._headers(layout, records))
+            intervals.append(options.dt or self._interval(layout, probes[-1]))
+            notes += [] if code else _doubt_ibm(layout, records)
+        units = [_unit(layout) for layout in self._layouts]
+        self.dt = intervals[0] if all(intervals) else None
+        self.unit = options.coordinate_unit or next(filter(None, units), "m")
+        self._require_same("samples a trace", [layout.samples for layout in self._layouts])
+        self._require_same("s between samples", intervals)
+        self._require_same("as the unit of length", [] if options.coordinate_unit else units)
+        probe = np.concatenate(probes, dtype=fields.HEADER)
+        self.positions = _populated(probe)
+        self.notes = (*notes[:10], *self._judge_angles(probe))
+
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        headers, samples = [np.empty(0, fields.HEADER)], [np.empty((0, self.samples), np.float32)]
+        for layout, records in self._records(rows):
+            headers.append(self._headers(layout, records))
+            raw = records[:, 240 * (1 + layout.extensions) :]
+            samples.append(decode(raw, layout.code, layout.order))
+        if len(headers) == 2:
+            return headers[1], samples[1]
+        return np.concatenate(headers, dtype=fields.HEADER), np.concatenate(samples)
+
+    def headers(self, rows: np.ndarray) -> np.ndarray:
+        """The headers alone, read a few megabytes at a time."""
+        result = np.empty(len(rows), fields.HEADER)
+        done, block = 0, max(1, 2**20 // self._layouts[0].record)
+        for start in range(0, len(rows), block):
+            for layout, records in self._records(rows[start : start + block]):
+                result[done : done + len(records)] = self._headers(layout, records)
+                done += len(records)
+        return result
+
+    def describe(self, row: int) -> str:
+        file = int(np.searchsorted(self._starts, row, "right")) - 1
+        return f"trace {row - self._starts[file] + 1:,} of {self.paths[file]}"
+
+    def _records(self, rows: np.ndarray) -> Iterator[tuple[Layout, np.ndarray]]:
+        bounds = np.searchsorted(rows, self._starts)
+        for file in np.flatnonzero(np.diff(bounds)):
+            layout = self._layouts[file]
+            yield layout, layout.read(rows[bounds[file] : bounds[file + 1]] - self._starts[file])
+
+    def _headers(self, layout: Layout, records: np.ndarray) -> np.ndarray:
+        """Standard big-endian headers, with the user's corrections made."""
+        raw = records[:, :240].copy() if layout.order == ">" else records.take(fields.SWAPPED, 1)
+        headers = raw.view(fields.HEADER)[:, 0]
+        options = self._options
+        if options.dt:
+            headers["TRACE_SAMPLE_INTERVAL"] = 0
+        exact = _extended_coordinates(layout, records)
+        for name, word in options.headers.items():
+            values = _word_values(records, word, layout.order)
+            if name in fields.COORDINATES and not word.type.startswith("int"):
+                exact[name] = values
+            else:
+                limits = np.iinfo(fields.HEADER[name])
+                headers[name] = np.rint(values).clip(limits.min, limits.max)
+        if options.coordinate_scalar is not None:
+            headers["SourceGroupScalar"] = options.coordinate_scalar
+            exact = {n: fields.scaled(v, headers["SourceGroupScalar"]) for n, v in exact.items()}
+        if exact:
+            six = {name: fields.header_values(headers, name) for name in fields.COORDINATES}
+            fields.set_coordinates(headers, six | exact, -1000)
+        if options.coordinate_unit:
+            headers["CoordinateUnits"] = 1
+        return headers
+
+    def _interval(self, layout: Layout, probe: np.ndarray) -> float | None:
+        in_traces = next((int(dt) for dt in probe["TRACE_SAMPLE_INTERVAL"] if dt > 0), 0)
+        in_binary = max(layout.interval, 0)
+        if in_binary and in_traces and abs(in_binary - in_traces) >= 1:
+            problem = (
+                f"the binary header gives a sample interval of {in_binary:g} microseconds and the "
+                f"trace headers {in_traces}"
+            )
+        elif not in_binary and not in_traces:
+            problem = "no header gives a positive sample interval"
+        else:
+            return (in_binary or in_traces) / 1e6
+        self.dt_problem = f"{layout.path}: {problem}."
+        return None
+
+    def _require_same(self, what: str, values: Sequence[object]) -> None:
+        known = {value: path for value, path in zip(values, self.paths, strict=False) if value}
+        if len(known) > 1:
+            (one, here), (other, there), *_ = known.items()
+            raise InputError(
+                f"{here} has {one} {what} and {there} has {other}. The files of one survey must "
+                "agree: convert one of them, or correct a wrong header with the keys of `read`."
+            )
+
+    def _judge_angles(self, probe: np.ndarray) -> list[str]:
+        """Tell real angles from lengths that are wrongly flagged as angles."""
+        flagged = probe[np.isin(probe["CoordinateUnits"], (2, 3, 4))]
+        if self.positions == "none" or 2 * len(flagged) <= len(probe):
+            return []
+        code = int(flagged["CoordinateUnits"][0])
+        called, limit = {2: ("arc seconds", 3600), 3: ("degrees", 1), 4: ("DMS", 10000)}[code]
+        stated = abs(flagged["offset"].astype(float))
+        close = abs(fields.offsets(flagged, self.positions) - stated) <= 0.02 * stated + 1
+        matches = self.positions == "prestack" and stated.any() and close[stated > 0].mean() > 0.9
+        largest = np.median(abs(fields.positions(flagged, self.positions)[0]), axis=0)
+        flag = f"{self.name}: the coordinates are flagged as {called} (bytes 89-90)"
+        if matches or (largest > (360 * limit, 90 * limit)).any():
+            why = "match the offsets" if matches else "are too large for that"
+            return [f"{flag}, but they {why}: they are read as lengths in {self.unit}."]
+        self.angles = (
+            f"{flag}, and flowcore needs lengths. Project them to a map grid such as UTM. If they "
+            "are lengths already, give `read` a `coordinate_unit`."
+        )
+        return [self.angles]
+
+
+def _unit(layout: Layout) -> str | None:
+    return {b"\0\1": "m", b"\0\2": "ft"}.get(layout.binary[54:56])
+
+
+def _populated(probe: np.ndarray) -> fields.Positions:
+    source, receiver, midpoint = (
+        ((probe[x] != 0) | (probe[y] != 0)).any()
+        for x, y in zip(fields.COORDINATES[::2], fields.COORDINATES[1::2], strict=True)
+    )
+    # A single shot may stand at the origin; the offsets then bear that out.
+    distance = np.rint(fields.offsets(probe, "prestack"))
+    borne_out = distance.any() and (abs(distance - abs(probe["offset"].astype(float))) <= 1).all()
+    if (source and receiver) or borne_out:
+        return "prestack"
+    return "CDP" if midpoint else "Source" if source else "Group" if receiver else "none"
+
+
+def _word_values(records: np.ndarray, word: HeaderWord, order: str) -> np.ndarray:
+    code = _CODES[word.type]
+    raw = records[:, word.byte - 1 : word.byte - 1 + sample_size(code)]
+    values = decode(raw, code, order) if code == 1 else raw.view(order + FORMATS[code][1])
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(values[:, 0].astype(float), posinf=0, neginf=0).clip(-1e15, 1e15)
+
+
+def _extended_coordinates(layout: Layout, records: np.ndarray) -> dict[str, np.ndarray]:
+    if not layout.extensions or records[0, 472:480].tobytes() not in _EXTENSION_NAMES:
+        return {}
+    standard = records[:, :240] if layout.order == ">" else records.take(fields.SWAPPED, 1)
+    found = {}
+    for name, at in _EXTENDED.items():
+        word = HeaderWord(byte=at + 1, type="float64")
+        if (values := _word_values(records[:, 240:], word, layout.order)).any():
+            fallback = fields.header_values(standard.view(fields.HEADER)[:, 0], name)
+            found[name] = np.where(values != 0, values, fallback)
+    return found
+
+
+def _doubt_ibm(layout: Layout, records: np.ndarray) -> list[str]:
+    """IEEE floats read as IBM show as fractions that start with a zero digit, one in sixteen."""
+    if layout.code != 1:
+        return []
+    words = records[:, 240 * (1 + layout.extensions) :].view(f"{layout.order}u4")
+    fractions = words[words != 0] & 0xFFFFFF
+    if fractions.size < 200 or not 0.03 < (fractions < 0x100000).mean() < 0.15:
+        return []
+    return [
+        f"{layout.path}: the header says IBM floats, but the samples look like IEEE floats. If "
+        "the amplitudes look wrong, give `read` `sample_format: float32`."
+    ]

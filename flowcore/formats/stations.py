@@ -1,0 +1,71 @@
+"""Reads the source and receiver positions at which a user wants traces."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from flowcore.errors import InputError
+from flowcore.formats import headers as fields
+from flowcore.formats.opening import require_file
+from flowcore.formats.segy import SegyFiles, SegyOptions
+from flowcore.formats.tables import read_table
+
+_COLUMNS = (
+    r"(s|src|source|shot)\W*(x|e)",
+    r"(s|src|source|shot)\W*(y|n)",
+    r"(g|r|rec|rcv|group|receiver)\W*(x|e)",
+    r"(g|r|rec|rcv|group|receiver)\W*(y|n)",
+)
+
+
+class StationTable:
+    """A text table of source x, source y, receiver x and receiver y, as trace headers."""
+
+    positions: fields.Positions = "prestack"
+    angles = ""
+
+    def __init__(self, path: Path) -> None:
+        table = read_table(path, "table of positions")
+        names = [name.replace("_", " ") for name in table.names]
+        named = [[i for i, name in enumerate(names) if re.match(c, name)] for c in _COLUMNS]
+        if all(len(found) == 1 for found in named):
+            self._values = table.values[:, [found[0] for found in named]]
+        elif table.values.shape[1] == 4:
+            self._values = table.values
+        else:
+            raise InputError(
+                f"{path}:{table.lines[0]}: the table has {table.values.shape[1]} columns. Give "
+                "four (source x, source y, receiver x, receiver y), or name those sx, sy, gx, gy."
+            )
+        self.count = len(self._values)
+        self._scalar = fields.fitting_scalar(abs(self._values).max())
+        new_shot = np.diff(self._values[:, :2], axis=0, prepend=np.inf).any(axis=1)
+        self._shots, self._shot_starts = np.cumsum(new_shot), np.flatnonzero(new_shot)
+
+    def headers(self, rows: np.ndarray) -> np.ndarray:
+        sx, sy, gx, gy = self._values[rows].T
+        headers = np.zeros(len(rows), fields.HEADER)
+        six = (sx, sy, gx, gy, (sx + gx) / 2, (sy + gy) / 2)
+        fields.set_coordinates(
+            headers, dict(zip(fields.COORDINATES, six, strict=True)), self._scalar
+        )
+        headers["FieldRecord"] = self._shots[rows]
+        headers["TraceNumber"] = rows - self._shot_starts[self._shots[rows] - 1] + 1
+        headers["TRACE_SEQUENCE_LINE"] = rows + 1
+        headers["CoordinateUnits"] = 1
+        return headers
+
+
+def open_stations(path: Path) -> StationTable | SegyFiles:
+    """A text table, or a SEG-Y or SU file whose headers give the positions."""
+    require_file(path)
+    with path.open("rb") as file:
+        start = file.read(8000)
+    binary = b"\0\0\0\0" in start
+    stations = SegyFiles([path], SegyOptions()) if binary else StationTable(path)
+    if stations.angles:
+        raise InputError(stations.angles)
+    if stations.positions == "none":
+        raise InputError(f"{path} has no coordinates in its headers. Give a table of positions.")
+    return stations

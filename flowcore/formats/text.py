@@ -1,0 +1,34 @@
+"""Reads a text file however an editor saved it."""
+
+import codecs
+from pathlib import Path
+
+from flowcore.errors import InputError
+from flowcore.formats.opening import require_file
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+
+
+def read_text(path: Path, what: str, limit: int) -> str:
+    """The text, with plain line ends. Bytes of a legacy code page come back as `UNREADABLE`."""
+    require_file(path)
+    if (size := path.stat().st_size) > limit:
+        raise InputError(
+            f"{path} has {size:,} bytes, and a {what} may have {limit:,}. Is it the right file?"
+        )
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 4 * raw.count(0) > len(raw):
+        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    text = raw.decode(encoding, errors="replace").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path} is not text, and a {what} must be. Is it the right file?")
+    return (
+        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    )

@@ -1,0 +1,148 @@
+"""The file headers and trace records of the formats that flowcore writes.
+
+Any process can then write any trace at its known offset. segyio's own writer is not used: it needs
+one process and a call for each header, and it drops the delay.
+"""
+
+import io
+import re
+import struct
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib import format as npy
+
+from flowcore.errors import InputError
+from flowcore.formats import headers as fields
+from flowcore.traces import Stream, Traces
+
+HEADERS_VERSION = 1
+"""Of what flowcore puts in trace headers; the text header states it."""
+
+
+class Encoder(ABC):
+    """Turns a stream into a preamble and fixed-length records."""
+
+    preamble: bytes = b""
+    count: int
+    record: int
+
+    @property
+    def size(self) -> int:
+        return len(self.preamble) + self.count * self.record
+
+    @abstractmethod
+    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+        """The traces' rows in the file, and their bytes."""
+
+
+class NpyEncoder(Encoder):
+    """The whole grid as float32, with zeros for dead and unwritten cells."""
+
+    def __init__(self, stream: Stream) -> None:
+        shape = (*(stream.grid.shape if stream.grid else (stream.count,)), stream.samples)
+        header = io.BytesIO()
+        npy.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        self.preamble = header.getvalue()
+        self.count, self.record = int(np.prod(shape[:-1])), 4 * stream.samples
+
+    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+        samples = traces.samples
+        if not traces.live.all():
+            samples = np.where(traces.live[:, None], samples, 0)
+        return traces.index, np.ascontiguousarray(samples, "<f4").view(np.uint8)
+
+
+class SuEncoder(Encoder):
+    """Trace headers and IEEE floats."""
+
+    def __init__(self, stream: Stream, order: str = ">") -> None:
+        self._stream, self._order = stream, order
+        self._interval = round(stream.dt * 1e6)
+        if not 0 < self._interval < 2**15 or abs(self._interval - stream.dt * 1e6) > 1e-3:
+            raise InputError(
+                f"SEG-Y and SU hold a whole number of microseconds up to 32,767 between samples, "
+                f"and the data has {stream.dt * 1e6:g}. Write .npy, or correct `dt` in `read`."
+            )
+        if stream.samples >= 2**16:
+            raise InputError(
+                f"SEG-Y and SU hold up to 65,535 samples, and the data has {stream.samples:,}. "
+                "Write .npy instead."
+            )
+        self._delay = _delay_and_scalar(stream.t0)
+        self.count, self.record = stream.count, 240 + 4 * stream.samples
+
+    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+        records = np.empty((len(traces), self.record), np.uint8)
+        records[:, 240:].view(f"{self._order}f4")[:] = traces.samples
+        headers = records[:, :240].view(fields.HEADER)[:, 0]
+        headers[:] = traces.headers
+        headers["TRACE_SAMPLE_COUNT"] = self._stream.samples
+        headers["TRACE_SAMPLE_INTERVAL"] = self._interval
+        stale = abs(fields.delays(headers) - traces.t0) > 1e-8
+        headers["DelayRecordingTime"][stale], headers["ScalarTraceHeader"][stale] = self._delay
+        muted = traces.unmuted[:, 0] > 0
+        ends = (traces.t0 + traces.dt * traces.unmuted[:, 0]) / fields.time_unit(headers)
+        headers["MuteTimeEND"][muted] = np.rint(ends[muted]).clip(0, 2**15 - 1)
+        if self._order == "<":
+            records[:, :240] = records.take(fields.SWAPPED, axis=1)
+        return self._stream.rows(traces), records
+
+
+class SegyEncoder(SuEncoder):
+    """Revision 1, big-endian, with no extended text headers: the form that every reader opens."""
+
+    def __init__(self, stream: Stream, history: Sequence[str], order: str = ">") -> None:
+        super().__init__(stream, order)
+        words = list(struct.unpack(">3i24h", stream.source.binary[:60].ljust(60, b"\0")))
+        if stream.grid and not stream.grid.native:
+            ensemble = min(stream.grid.ensemble, 2**15 - 1)
+            words[3:5] = ensemble, 0
+            if any(name.startswith("midpoint") for name in stream.grid.names):
+                words[10:12] = ensemble, 2 if ensemble > 1 else 4  # CDP gathers, or stacked
+        words[5] = self._interval
+        words[7] = stream.samples - 2**16 * (stream.samples >= 2**15)
+        words[9] = 5
+        words[24] = 2 if stream.source.unit == "ft" else 1
+        binary = bytearray(400)
+        struct.pack_into(f"{order}3i24h", binary, 0, *words)
+        struct.pack_into(f"{order}Hhh", binary, 300, 0x0100, 1, 0)
+        self.preamble = _with_history(text_lines(stream.source.text), history) + bytes(binary)
+
+
+def text_lines(raw: bytes) -> list[str]:
+    """The 40 lines of a text header in EBCDIC or ASCII, as printable ASCII."""
+    readings = [raw.decode(encoding) for encoding in ("cp037", "latin-1")]
+    text = max(readings, key=lambda text: len(re.findall(r"[A-Za-z0-9 ]", text)))
+    text = re.sub(r"[^ -~]", " ", text).ljust(3200)
+    return [text[start : start + 80] for start in range(0, 3200, 80)]
+
+
+def _with_history(lines: list[str], history: Sequence[str]) -> bytes:
+    """Write the history on blank lines; failing those, after short ones or over the last."""
+    story = re.sub(r"[^ -~]", "?", "; ".join(history))
+    blank = [i for i, line in enumerate(lines) if re.fullmatch(r"\s*C?\s*\d*\s*", line)]
+    used = [i for i in range(38) if i not in blank]
+    below = [i for i in blank if i > max(used, default=-1)]
+    for i in blank:
+        lines[i] = f"C{i + 1:2d} "
+    free = below if len(below) >= 4 else blank
+    if not free:
+        shortest = min(range(40), key=lambda i: len(lines[i].rstrip()))
+        free = [shortest] if len(lines[shortest].rstrip()) < 56 else [39]
+        lines[free[0]] = lines[free[0]].rstrip()[:55] + " "
+    width = 80 - len(lines[free[0]])
+    parts = textwrap.wrap(story, width, max_lines=len(free), placeholder=" ...")
+    for i, part in zip(free, parts, strict=False):
+        lines[i] += part
+    return "".join(line.ljust(80) for line in lines).encode("cp037")
+
+
+def _delay_and_scalar(t0: float) -> tuple[int, int]:
+    for scalar in (0, -10, -100, -1000, -10000, 10, 100, 1000):
+        delay = t0 * 1e3 * max(-scalar, 1) / max(scalar, 1)
+        if abs(delay) < 2**15 and abs(delay - round(delay)) < 1e-4:
+            return round(delay), scalar
+    raise InputError(f"a trace header cannot hold a delay of {t0} s. Round `t0` in `read`.")

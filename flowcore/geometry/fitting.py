@@ -1,0 +1,95 @@
+"""Fits a grid's rotation and origins to a sample of the survey's traces."""
+
+import math
+
+import numpy as np
+from scipy import spatial
+
+from flowcore.formats import headers as fields
+from flowcore.geometry.grid import Bearing, turn
+
+
+def is_line(headers: np.ndarray, kind: fields.Positions) -> bool:
+    """Whether the stations follow one line, straight or gently crooked."""
+    points = np.vstack(fields.positions(headers, kind))
+    across, along = np.linalg.eigvalsh(np.cov(points.T)) if len(points) > 2 else (0, 1)
+    return bool(across <= 0.05**2 * along)
+
+
+def fit_bearing(
+    headers: np.ndarray,
+    kind: fields.Positions,
+    rotation: float | None = None,
+    anchor: tuple[float, float] = (0.0, 0.0),
+    may_sign: bool = True,
+) -> Bearing:
+    """A line runs along x. A 3-D survey's station lines run along x and y."""
+    source, receiver = fields.positions(headers, kind)
+    line = is_line(headers, kind)
+    if rotation is None and kind == "none":
+        rotation = 0.0
+    elif rotation is None:
+        groups = [np.unique(points, axis=0) for points in (source, receiver)]
+        rotation = _long_direction(np.vstack(groups)) if line else _lattice_direction(groups)
+    signed = may_sign and line and bool((headers["offset"] < 0).any())
+    along = turn(receiver - source, -rotation)[:, 0]
+    if signed:
+        along = along * np.where(headers["offset"] < 0, -1, 1)
+    return Bearing(rotation, anchor, kind, signed, -1 if line and along.sum() < 0 else 1)
+
+
+def fit_phase(name: str, values: np.ndarray, step: float) -> float:
+    """The centre of some cell: on the traces if they keep a rhythm, or else a customary place."""
+    if name == "azimuth":
+        return 0.0
+    lowest = float(values.min())
+    rhythm = np.exp(2j * np.pi * (values - lowest) / step).mean()
+    if abs(rhythm) > (0.5 if name.startswith("offset") else 0.1):
+        return lowest + round(float(np.angle(rhythm)) / (2 * np.pi), 6) * step
+    return {"offset_x": 0.0, "offset_y": 0.0, "offset": step / 2}.get(name, lowest)
+
+
+def station_interval(points: np.ndarray) -> float:
+    """The usual distance from a station to its nearest neighbour; 0 if there is only one."""
+    stations = np.unique(points, axis=0)
+    if len(stations) < 2:
+        return 0.0
+    return float(np.median(spatial.KDTree(stations).query(stations, 2)[0][:, 1]))
+
+
+def _long_direction(points: np.ndarray) -> float:
+    x, y = (points - points.mean(axis=0)).T
+    return round(math.degrees(math.atan2(2 * (x * y).sum(), (x * x - y * y).sum()) / 2), 6)
+
+
+def _lattice_direction(groups: list[np.ndarray]) -> float:
+    """The angle within 45 degrees of the map's at which the stations line up best.
+
+    The search starts on the stations near the centre, where a coarse step cannot miss the lines,
+    and takes in more of them as it narrows.
+    """
+    centre = np.median(np.vstack(groups), axis=0)
+    groups = [g[np.argsort(np.hypot(*(g - centre).T), kind="stable")] - centre for g in groups]
+    best, reach, step, count = 0.0, 45.0, 0.5, 400
+    for _ in range(8):
+        near = [group[:count] for group in groups]
+        radius = max(float(np.hypot(*group[-1])) for group in near)
+        width = max(2 * radius * math.radians(step), 1e-9)
+        angles = best + step * np.arange(-round(reach / step), round(reach / step) + 1)
+        scores = np.array([sum(_crowding(g, angle, width) for g in near) for angle in angles])
+        best = float(min(angles[scores >= scores.max() * (1 - 1e-9)], key=abs))
+        reach, step, count = 1.5 * step, step / 3, min(4 * count, 20_000)
+    return round((best + 45) % 90 - 45, 3)
+
+
+def _crowding(points: np.ndarray, angle: float, width: float) -> float:
+    """How many pairs of points share a strip of this width, along either axis."""
+    turned = turn(points, -angle) / width
+    total = 0.0
+    for along in np.sort(turned, axis=0).T:
+        # Each pair counts by how close it is, so that the score has a peak and no plateau.
+        stop = np.searchsorted(along, along + 1)
+        pairs = stop - np.arange(len(along))
+        sums = np.concatenate([[0], np.cumsum(along)])
+        total += float((pairs * (1 + along) - (sums[stop] - sums[:-1])).sum())
+    return total

@@ -1,0 +1,183 @@
+"""The regular grid: which cell a trace falls in, and which cells are written."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flowcore.formats import headers as fields
+
+# Each linear axis as weights on source x, source y, receiver x and receiver y.
+LINEAR_AXES = {
+    "midpoint_x": (0.5, 0, 0.5, 0),
+    "midpoint_y": (0, 0.5, 0, 0.5),
+    "offset_x": (-1, 0, 1, 0),
+    "offset_y": (0, -1, 0, 1),
+    "source_x": (1, 0, 0, 0),
+    "source_y": (0, 1, 0, 0),
+    "receiver_x": (0, 0, 1, 0),
+    "receiver_y": (0, 0, 0, 1),
+}
+GEOMETRY_AXES = (*LINEAR_AXES, "offset", "azimuth")
+OFFSET_AXES = ("offset_x", "offset_y", "offset", "azimuth")
+
+Box = tuple[tuple[int, int], ...]
+"""The first cell and one past the last, along each axis."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    origin: float
+    """The centre of the first cell."""
+    step: float
+    count: int
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Values along the axis to cells."""
+        if self.name == "azimuth":
+            return (values - self.origin + self.step / 2) % 360 / self.step - 0.5
+        return (values - self.origin) / self.step
+
+
+@dataclass(frozen=True)
+class Bearing:
+    """How the grid's x and y lie on the map, and how its offsets are signed."""
+
+    rotation: float = 0.0
+    """Degrees anticlockwise from the map's x axis."""
+    anchor: tuple[float, float] = (0.0, 0.0)
+    """The map position of x = y = 0."""
+    positions: fields.Positions = "none"
+    signed_offset: bool = False
+    """Whether the `offset` axis takes its sign from the header, as on a 2-D line."""
+    forward: int = 1
+    """The sign of offset_x where the `offset` axis is positive."""
+
+    def to_grid(self, points: np.ndarray) -> np.ndarray:
+        return turn(points - self.anchor, -self.rotation)
+
+    def to_map(self, points: np.ndarray) -> np.ndarray:
+        return turn(points, self.rotation) + self.anchor
+
+    def stations(self, headers: np.ndarray) -> np.ndarray:
+        """(traces, 4): source x, y and receiver x, y along the grid."""
+        return np.hstack([self.to_grid(p) for p in fields.positions(headers, self.positions)])
+
+    def values(self, headers: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """(traces, axes): where the traces lie along the named axes, in the axes' units."""
+        stations = self.stations(headers)
+        x, y = (stations[:, 2:] - stations[:, :2]).T
+        columns = []
+        for name in names:
+            if name in LINEAR_AXES:
+                columns.append((stations * LINEAR_AXES[name]).sum(axis=1))
+            elif name == "azimuth":
+                columns.append(np.degrees(np.arctan2(x, y)))
+            elif name == "offset" and self.positions == "prestack":
+                negative = self.signed_offset & (headers["offset"] < 0)
+                columns.append(np.hypot(x, y) * np.where(negative, -1, 1))
+            else:
+                columns.append(fields.header_values(headers, name))
+        return np.stack(columns, axis=1)
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Axis, ...]
+    bearing: Bearing = Bearing()
+    max_offset: float | None = None
+    native: bool = False
+    """Whether it is an array's own grid, on which a trace's place gives its cell."""
+    stacked: bool = False
+    """Whether each cell mixes offsets, and so stands for offset zero."""
+
+    @classmethod
+    def of_array(cls, lengths: Mapping[str, int]) -> "Grid":
+        return cls(tuple(Axis(name, 0.0, 1.0, n) for name, n in lengths.items()), native=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.count for axis in self.axes)
+
+    @property
+    def header_axes(self) -> tuple[str, ...]:
+        return () if self.native else tuple(n for n in self.names if n not in GEOMETRY_AXES)
+
+    def coordinates(self, headers: np.ndarray) -> np.ndarray:
+        """(traces, axes): position in cells, whole at the cell centres."""
+        values = self.bearing.values(headers, self.names).T
+        cells = [axis.coordinates(v) for axis, v in zip(self.axes, values, strict=True)]
+        # Rounded, so that a trace on a cell's centre or edge is exactly there.
+        return np.round(np.stack(cells, axis=1), 6)
+
+    def centres(self, cells: np.ndarray) -> dict[str, np.ndarray]:
+        """The value along each axis of (cells, axes) indices."""
+        return {a.name: a.origin + a.step * i for a, i in zip(self.axes, cells.T, strict=True)}
+
+    def unravel(self, numbers: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(numbers, self.shape), axis=1)
+
+    def ravel(self, cells: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple(cells.T), self.shape)
+
+    def written_in(self, box: Box) -> np.ndarray:
+        """The numbers of the box's cells that are written, rising."""
+        numbers = np.zeros(1, np.int64)
+        for (start, stop), count in zip(box, self.shape, strict=True):
+            numbers = (numbers[:, None] * count + np.arange(start, stop)).reshape(-1)
+        return numbers[self._written[numbers % len(self._written)]]
+
+    @property
+    def count(self) -> int:
+        """How many cells are written."""
+        return math.prod(self.shape) // len(self._written) * int(self._written.sum())
+
+    def rows(self, numbers: np.ndarray) -> np.ndarray:
+        """The place of written cells in a file that holds only those."""
+        outer, inner = np.divmod(numbers, len(self._written))
+        before = np.cumsum(self._written)
+        return outer * before[-1] + before[inner] - 1
+
+    @property
+    def ensemble(self) -> int:
+        """How many traces a gather holds."""
+        leading = [a.count for a in self.axes if a.name.startswith(("midpoint", "source"))]
+        return max(1, self.count // math.prod(leading or self.shape[:1]))
+
+    def without(self, names: tuple[str, ...]) -> "Grid":
+        """The grid that is left when these axes are stacked."""
+        axes = tuple(axis for axis in self.axes if axis.name not in names)
+        stacked = not any(axis.name in OFFSET_AXES for axis in axes)
+        return replace(
+            self, axes=axes, stacked=stacked, max_offset=None if stacked else self.max_offset
+        )
+
+    @cached_property
+    def _written(self) -> np.ndarray:
+        """Which cells lie within `max_offset`, over the axes from the first offset axis on."""
+        first = next((i for i, name in enumerate(self.names) if name in OFFSET_AXES[:3]), None)
+        if self.max_offset is None or first is None:
+            return np.ones(1, bool)
+        square = np.zeros(())
+        for axis in self.axes[first:]:
+            centres = axis.origin + axis.step * np.arange(axis.count)
+            square = square[..., None] + centres**2 * (axis.name in OFFSET_AXES[:3])
+        return square.reshape(-1) <= self.max_offset**2 * (1 + 1e-9)
+
+
+def nearest_cells(coordinates: np.ndarray) -> np.ndarray:
+    return np.floor(coordinates + 0.5).clip(-(2.0**62), 2.0**62).astype(np.int64)
+
+
+def turn(points: np.ndarray, degrees: float) -> np.ndarray:
+    """Rotate (points, 2) anticlockwise. No BLAS, so that a point's result is the same in any batch."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    x, y = points.T
+    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=1)

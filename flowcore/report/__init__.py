@@ -1,0 +1,1 @@
+"""The run record, and the pages and pictures that show a result."""

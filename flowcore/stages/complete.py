@@ -1,0 +1,146 @@
+"""The `complete` stage: a solver, its parameters, and any sweeps of them."""
+
+import itertools
+import math
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import (
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
+
+from flowcore.errors import InputError
+from flowcore.flow.plan import Completion, Plan, Stage
+from flowcore.flow.scalars import FlowPath
+from flowcore.parameters import Parameters, key_error, keys_of, refuse_unknown
+from flowcore.registry import registry
+from flowcore.solving.selection import Sweep
+from flowcore.solving.solver import Solver
+
+MAX_CANDIDATES = 1000
+
+
+class SweptValues(Parameters):
+    """A parameter's candidates: `{from, to, count}`, evenly spaced in the logarithm, or `{values}`."""
+
+    from_: float | None = Field(None, alias="from", gt=0)
+    to: float | None = Field(None, gt=0)
+    count: int | None = Field(None, ge=2, le=MAX_CANDIDATES)
+    values: list[Any] | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "SweptValues":
+        if self.model_fields_set not in ({"from_", "to", "count"}, {"values"}) or (
+            self.values is None and None in (self.from_, self.to, self.count)
+        ):
+            raise ValueError("a sweep has `from`, `to` and `count`, or `values` alone")
+        return self
+
+    def candidates(self, whole: bool) -> list[Any]:
+        """Numbers come back rising, and each once."""
+        values = self.values
+        if values is None:
+            assert self.from_ and self.to and self.count
+            spaced = np.geomspace(self.from_, self.to, self.count).tolist()
+            values = [round(value) for value in spaced] if whole else spaced
+        numeric = all(isinstance(value, int | float) for value in values)
+        return sorted(set(values)) if numeric else values
+
+
+class Complete(Stage):
+    """Fills and denoises each window. Any other key is a parameter of the solver, or a sweep of it."""
+
+    name = "complete"
+    model_config = ConfigDict(extra="allow")
+
+    solver: str = "auto"
+    """The solver; `flowcore plugins` lists them."""
+    keep_recorded: bool = False
+    """Put the recorded traces back in place of their estimates."""
+    robust: bool | None = None
+    """Down-weight erratic traces and bursts first. Default: as the solver declares."""
+    holdout: float | None = Field(None, gt=0, le=0.5)
+    """Solve once more without this share of the recorded traces, to measure `holdout_db`."""
+    max_gap: float = Field(8, gt=0)
+    """A trace farther than this many cells from every recorded one is zero and marked dead."""
+    max_error: float | None = Field(None, gt=0)
+    """So is one whose predicted error is above this share of the signal's energy, for solvers
+    that predict it."""
+    on_failure: Literal["stop", "pass"] = "stop"
+    """If the solver raises or diverges: stop, or pass that window's recorded traces through."""
+    onto: FlowPath | None = None
+    """Predict at these positions, not at the cell centres: a table of source x, source y, receiver
+    x and receiver y, or a SEG-Y or SU file's headers."""
+
+    _sweep: Sweep = PrivateAttr()
+    _swept: dict[str, Any] = PrivateAttr()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_solver(cls, given: Any, handler: Any) -> "Complete":
+        if not isinstance(given, dict):
+            return handler(given)
+        try:
+            solver = registry().find("solver", given.get("solver", "auto"))
+        except InputError as error:
+            raise key_error("solver", str(error)) from None
+        # A solver's own key wins, so that a key added here later cannot take over a plugin's.
+        theirs = {*keys_of(solver), *solver.model_fields} - {"solver", "keep_recorded"}
+        refuse_unknown(given.keys() - theirs, [*keys_of(solver), *keys_of(cls)])
+        stage: Complete = handler({k: v for k, v in given.items() if k not in theirs})
+        fixed = {key: value for key, value in given.items() if key in theirs}
+        stage._swept = {key: fixed.pop(key) for key in list(fixed) if _is_sweep(fixed[key])}
+        stage._sweep = _expand(solver, fixed, stage._swept)
+        return stage
+
+    @model_serializer(mode="wrap")
+    def _with_solver_parameters(self, handler: Any, info: Any) -> dict[str, Any]:
+        first = self._sweep.solvers[0]
+        parameters = first.model_dump(mode=info.mode, exclude_defaults=info.exclude_defaults)
+        swept = {key.rstrip("_"): value for key, value in self._swept.items()}
+        return {"solver": self.solver} | parameters | swept | handler(self)
+
+    def plan(self, plan: Plan) -> None:
+        plan.once("complete")
+        plan.need_windows()
+        plan.completion = Completion(
+            sweep=self._sweep,
+            keep_recorded=self.keep_recorded,
+            robust=type(self._sweep.solvers[0]).robust if self.robust is None else self.robust,
+            holdout=self.holdout,
+            max_gap=self.max_gap,
+            max_error=self.max_error,
+            on_failure=self.on_failure,
+            onto=self.onto,
+        )
+
+
+def _is_sweep(value: object) -> bool:
+    return isinstance(value, dict) and bool(value.keys() & {"from", "to", "values"})
+
+
+def _expand(solver: type[Solver], fixed: dict[str, Any], swept: dict[str, Any]) -> Sweep:
+    """One validated solver for each combination of the swept values."""
+    choices = {}
+    for key, given in swept.items():
+        try:
+            sweep = SweptValues.model_validate(given)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            where = ": ".join(map(str, (key, *problem["loc"])))
+            raise key_error(
+                key, f"{where}: {problem['msg'].removeprefix('Value error, ')}"
+            ) from None
+        schema = str(solver.model_json_schema()["properties"].get(key, ""))
+        choices[key] = sweep.candidates(whole="'integer'" in schema and "'number'" not in schema)
+    if math.prod(map(len, choices.values())) > MAX_CANDIDATES:
+        raise ValueError(f"the sweeps give more than {MAX_CANDIDATES:,} candidates. Shorten them")
+    settings = [
+        dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())
+    ]
+    return Sweep([solver.model_validate(fixed | each) for each in settings], settings)

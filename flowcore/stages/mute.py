@@ -1,0 +1,70 @@
+"""The `mute` stage."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from flowcore.errors import InputError
+from flowcore.flow.plan import Operation, Plan, Stage
+from flowcore.traces import Stream, Traces, muted
+
+Line = Annotated[list[tuple[float, float]], Field(min_length=1), AfterValidator(sorted)]
+
+
+class Mute(Stage):
+    """Clears the samples above or below a line of time against offset, on made traces too."""
+
+    name = "mute"
+
+    top: Line | None = None
+    """`[offset, seconds]` pairs, joined by straight lines; earlier samples are cleared."""
+    bottom: Line | None = None
+    """Likewise; later samples are cleared."""
+    taper: float = Field(0.02, ge=0)
+    """Seconds over which the amplitude returns."""
+
+    @model_validator(mode="after")
+    def _has_a_line(self) -> "Mute":
+        if not self.top and not self.bottom:
+            raise ValueError("give it a `top` or `bottom` line, like `top: [[0, 0.1], [900, 0.6]]`")
+        return self
+
+    def plan(self, plan: Plan) -> None:
+        plan.add(self, lambda stream, _: _Muting(stream, self))
+
+
+class _Muting(Operation):
+    def __init__(self, stream: Stream, mute: Mute) -> None:
+        super().__init__(stream)
+        self._mute = mute
+        end = stream.t0 + stream.dt * stream.samples
+        if mute.top and (earliest := min(time for _, time in mute.top)) > end:
+            raise InputError(
+                f"`top` starts at {earliest:g} s and the traces end at {end:g} s. Give seconds."
+            )
+
+    def _limits(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+        top, bottom = (
+            np.interp(traces.offset, *zip(*line, strict=True))
+            if line
+            else np.full(len(traces), far)
+            for line, far in ((self._mute.top, -1e9), (self._mute.bottom, 1e9))
+        )
+        return top, bottom
+
+    def apply(self, traces: Traces) -> Traces:
+        if self._mute.taper:
+            top, bottom = self._limits(traces)
+            inside = np.minimum(traces.times - top[:, None], bottom[:, None] - traces.times)
+            ramp = (
+                np.sin(np.pi / 2 * (inside / self._mute.taper).clip(0, 1).astype(np.float32)) ** 2
+            )
+            traces = replace(traces, samples=traces.samples * ramp)
+        return self.restore(traces)
+
+    def restore(self, traces: Traces) -> Traces:
+        top, bottom = ((limit - traces.t0) / traces.dt for limit in self._limits(traces))
+        limits = np.stack([np.ceil(top - 1e-6), np.floor(bottom + 1e-6) + 1], axis=1)
+        return muted(traces, limits.clip(0, traces.samples.shape[1]).astype(np.int64))
