@@ -19,6 +19,8 @@ _LAST_STEP = 0.5
 _CUT = 0.9
 # About how many recorded samples one singular value fits, which hides their noise from the misfit.
 _FREEDOM = 3
+# A change under this share of the noise in the fit is not worth another iteration.
+_SETTLED = 0.02
 # Over-relaxation: the misfit ratio that counts as slow, the rise that follows, and the most.
 _SLOW, _OMEGA_RISE, _MOST_OMEGA = 0.7, 0.1, 1.5
 
@@ -86,7 +88,7 @@ class Reconstruction:
             before, misfit = misfit, _distance(low, first, self.at_live)
             misfits.append(float(misfit.sum()))
             change = _distance(low, previous, self.everywhere)
-            if change.max() <= settings.goal:
+            if (change <= self._negligible(misfit, ranks)).all():
                 break
             omega = _relaxation(omega, misfit, before)
             if settings.accelerate:
@@ -111,6 +113,11 @@ class Reconstruction:
                 factors.sweep(spectra)
         else:
             factors.sweep(spectra, omega if self.settings.factorize else None)
+
+    def _negligible(self, misfit: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        """A change that is under the goal, or small beside the noise that the fit takes in."""
+        taken_in = self.longest_step * misfit * _FREEDOM * ranks / self.recorded
+        return np.maximum(self.settings.goal, _SETTLED * taken_in * self.settings.accelerate)
 
     def _reinsertion(self, iteration: int, step: np.ndarray) -> np.ndarray:
         progress = iteration / max(self.settings.iterations - 1, 1)

@@ -1,11 +1,12 @@
 """Projection onto convex sets (POCS) in the f-k domain.
 
-Abma and Kabir 2006, Geophysics 71(6), as compared in Popa, Minkoff and Lou 2021. With Y the data,
-S the sampling, F the Fourier transform over all axes and T_n a threshold that falls with n:
+The method of Abma and Kabir 2006, with which Popa, Minkoff and Lou 2021, Geophysics 86(3), compare
+theirs. At each frequency, with Y the data, S the sampling, F the spatial Fourier transform and T a
+threshold that falls from one iteration to the next:
 
-    L = F^-1 T_n F D,    D = L + alpha S (Y - L)
+    D = L + alpha S (Y - L),    L = F^-1 T F D
 
-The answer is the last L. Time is transformed once, since S is the same at every sample.
+The answer is the last L.
 """
 
 import math
@@ -16,12 +17,18 @@ from pydantic import Field, PositiveInt
 from scipy import fft
 
 from flowcore import Estimate, Solver, Window
-from flowcore.numerics import kernel, smooth_fill
+from flowcore.numerics import smooth_fill
+from flowcore_pocs import thresholds
 
+# Cells in a batch of frequencies: enough to hide the interpreter, few enough to stay in cache.
 _BATCH = 32_000
-_FIRST = 0.99
-_POWERS = {"soft": 1, "garrote": 2, "hard": 0}
-T = {"noise": 1.0, "step": 2.0, "mom": 0.0, "first": 0.99}
+# The first threshold, as a share of the frequency's peak. A higher one would erase a smooth start.
+_FIRST = {"zeros": 0.99, "smooth": 0.1}
+_LOWEST_FLOOR = 1e-4
+# The lowest threshold, as a share of the largest amplitude that the noise is expected to reach.
+_CUT = 0.72
+# About how many recorded samples one coefficient fits, which hides their noise from the misfit.
+_FREEDOM = 1.3
 
 
 class POCS(Solver):
@@ -29,81 +36,113 @@ class POCS(Solver):
 
     name: ClassVar[str] = "pocs"
 
-    schedule: Literal["exponential", "linear", "inverse", "data"] = "exponential"
-    """How the threshold falls: by equal factors, by equal steps, as 1 / iteration, or so that
-    each iteration admits equally many more of the data's coefficients."""
-    threshold: Literal["garrote", "hard", "soft"] = "garrote"
-    """What happens to a coefficient c above the threshold t: it is scaled by 1 - (t / c)^2, kept,
-    or scaled by 1 - t / c."""
-    floor: float | None = Field(None, gt=0, le=_FIRST)
+    schedule: thresholds.Schedule = "exponential"
+    """How the threshold falls: by equal factors, by equal steps, as 1 / iteration, or past
+    equally many of the data's coefficients at each iteration."""
+    threshold: thresholds.Rule = "garrote"
+    """What happens to an amplitude c above the threshold t: `garrote` scales it by 1 - (t / c)^2,
+    `hard` keeps it, and `soft` scales it by 1 - t / c."""
+    floor: float | None = Field(None, ge=1e-9, lt=1)
     """The last threshold, as a share of the data's largest f-k amplitude. By default each
-    frequency's threshold stops at the noise level of its misfit."""
+    frequency's threshold stops at the level of its noise."""
     alpha: float = Field(1.0, gt=0, le=1)
-    """The weight with which recorded traces are reinserted; less than 1 removes more noise."""
-    padding: float = Field(0.2, ge=0, le=3)
-    """Empty cells added to each axis against wraparound, as a share of its length."""
+    """The weight with which recorded traces are reinserted."""
+    padding: float | None = Field(None, ge=0, le=3)
+    """Empty cells added to each axis against wraparound, as a share of its length. By default 0.5
+    with one or two axes, and 0.2 with more."""
     start: Literal["smooth", "zeros"] = "smooth"
     """What the empty cells hold at first."""
     accelerate: bool = True
-    """Use momentum, and skip a frequency until the threshold has come down to it."""
-    iterations: PositiveInt = 40
+    """Reinsert with long steps while the misfit falls."""
+    iterations: PositiveInt = 25
     """How many thresholds are applied."""
 
     def solve(self, window: Window) -> Estimate:
-        cells = window.shape
-        padded = tuple(
-            fft.next_fast_len(math.ceil(n * (1 + self.padding))) if n > 1 and self.padding else n
-            for n in cells
-        )
-        axes, crop = range(1, len(cells) + 1), (slice(None), *map(slice, cells))
+        padded = self._padded(window.shape)
+        axes, corner = range(1, len(padded) + 1), (slice(None), *map(slice, window.shape))
         size = max(1, _BATCH // math.prod(padded))
         batches = [slice(i, i + size) for i in range(0, window.traces.shape[1], size)]
-        where = np.ravel_multi_index(np.nonzero(window.live), padded)
-        known = window.data[window.live].T.copy()
-        filled = smooth_fill(window.data, window.live) if self.start == "smooth" else None
-
-        def spectrum(batch):
-            return abs(fft.fftn(np.moveaxis(window.data[..., batch], -1, 0), padded, axes, "ortho"))
-
-        peaks = np.concatenate([spectrum(b).reshape(len(known[b]), -1).max(1) for b in batches])
-        thresholds = (
-            np.geomspace(T["first"], self.floor or T.get("floor", 1e-3), self.iterations)
-            * peaks.max()
-        )
+        live = np.ravel_multi_index(np.nonzero(window.live), padded)
+        first = smooth_fill(window.data, window.live) if self.start == "smooth" else window.data
         result = np.zeros_like(window.data)
-        share = len(where) / math.prod(padded)
 
-        def solve_batch(batch):
-            y = known[batch]
-            low = np.zeros((len(y), *padded), np.complex64)
-            if filled is not None:
-                low[crop] = np.moveaxis(filled[..., batch], -1, 0)
-                low.reshape(len(y), -1)[:, where] = y
-            previous = low
-            for n, t in enumerate(thresholds):
-                if T.get("own"):
-                    t = t / peaks.max() * peaks[batch]
-                residual = y - low.reshape(len(y), -1)[:, where]
-                noise = np.sqrt((abs(residual) ** 2).sum(1) / low[0].size)
-                z = low + T["mom"] * (low - previous)
-                previous = low
-                flat = z.reshape(len(y), -1)
-                flat[:, where] += self.alpha * (y - flat[:, where])
-                z = fft.fftn(z, None, axes, "ortho", overwrite_x=True)
-                level = np.maximum(t, 0 if self.floor else T["noise"] * noise).astype(np.float32)
-                _threshold(z.reshape(len(y), -1), level, _POWERS[self.threshold])
-                low = fft.ifftn(z, None, axes, "ortho", overwrite_x=True)
-            result[..., batch] = np.moveaxis(low[crop], 0, -1)
+        def amplitudes(batch: slice) -> np.ndarray:
+            spectra = fft.fftn(np.moveaxis(window.data[..., batch], -1, 0), padded, axes, "ortho")
+            return abs(spectra).reshape(len(spectra), -1)
 
-        window.map(solve_batch, batches)
-        return Estimate(result)
+        peaks = np.concatenate(window.map(lambda batch: amplitudes(batch).max(axis=1), batches))
+        last = (self.floor or _LOWEST_FLOOR) * float(peaks.max())
+
+        def solve_batch(batch: slice) -> np.ndarray:
+            if peaks[batch].max() <= last:
+                return np.full(self.iterations, _energies(window.data[window.live, batch]).sum())
+            spectra = amplitudes(batch) if self.schedule == "data" else peaks[batch, None]
+            levels = [
+                thresholds.levels(
+                    self.schedule, each, _FIRST[self.start] * each.max(), last, self.iterations
+                )
+                for each in spectra
+            ]
+            grids = np.zeros((len(levels), *padded), np.complex64)
+            grids[corner] = np.moveaxis(first[..., batch], -1, 0)
+            grids, misfits = self._iterate(grids, live, np.transpose(levels))
+            result[..., batch] = np.moveaxis(grids[corner], 0, -1)
+            return misfits
+
+        misfits = np.sum(window.map(solve_batch, batches), axis=0)
+        misfits = np.sqrt(misfits / _energies(window.data[window.live]).sum())
+        steps = np.linspace(0, len(misfits) - 1, min(len(misfits), 20)).round().astype(int)
+        return Estimate(result, notes={"convergence": [float(f"{x:.3g}") for x in misfits[steps]]})
+
+    def _padded(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        padding = self.padding
+        if padding is None:
+            padding = 0.5 if sum(n > 1 for n in shape) <= 2 else 0.2
+        return tuple(
+            fft.next_fast_len(round(n * (1 + padding))) if n > 1 and padding else n for n in shape
+        )
+
+    def _iterate(
+        self, grids: np.ndarray, live: np.ndarray, levels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From grids that hold the data at the flat indices `live`. Also gives each misfit."""
+        shape, axes = grids.shape, range(1, grids.ndim)
+        low = grids.reshape(len(grids), -1)
+        cells, known = low.shape[1], low.take(live, axis=1)
+        step = limit = np.full(len(low), cells / len(live) if self.accelerate else 1.0)
+        residual, misfit, misfits = np.zeros_like(known), _energies(known), []
+        if self.start == "zeros":
+            low, residual = np.zeros_like(low), known
+        noise = None
+        for level in levels:
+            filled = low.copy()
+            filled[:, live] += (self.alpha * step[:, None]).astype(np.float32) * residual
+            spectra = fft.fftn(filled.reshape(shape), None, axes, "ortho", overwrite_x=True)
+            if self.floor is None:
+                spread = _background(spectra) if noise is None else self.alpha * step * noise
+                level = np.maximum(level, _CUT * math.sqrt(math.log(cells)) * spread)
+            kept = thresholds.apply(self.threshold, spectra.reshape(low.shape), level)
+            change = low
+            low = fft.ifftn(spectra, None, axes, "ortho", overwrite_x=True).reshape(low.shape)
+
+            residual = known - low.take(live, axis=1)
+            before, misfit = misfit, _energies(residual)
+            misfits.append(misfit.sum())
+            noise = np.sqrt(misfit / cells) / np.maximum(1 - _FREEDOM * kept / len(live), 0.1)
+            if self.accelerate:
+                # The step that would have been exact for the last change, halved when it harms.
+                change -= low
+                limit = np.where(misfit > 1.1 * before, np.maximum(limit / 2, 1), limit)
+                exact = _energies(change) / (_energies(change.take(live, axis=1)) + 1e-30)
+                step = np.clip(exact, 1, limit)
+        return low.reshape(shape), np.array(misfits)
 
 
-@kernel
-def _threshold(spectra: np.ndarray, levels: np.ndarray, power: int) -> None:
-    for f in range(len(spectra)):
-        row, level = spectra[f], levels[f] * levels[f]
-        for i in range(len(row)):
-            ratio = level / max(row[i].real ** 2 + row[i].imag ** 2, np.float32(1e-30))
-            loss = ratio if power == 2 else np.sqrt(ratio) if power == 1 else np.float32(0)
-            row[i] *= np.float32(1) - loss if ratio < 1 else np.float32(0)
+def _background(spectra: np.ndarray) -> np.ndarray:
+    """The RMS of the noise in each spectrum, from its median amplitude, as if it were Gaussian."""
+    return np.median(abs(spectra).reshape(len(spectra), -1), axis=1) / math.sqrt(math.log(2))
+
+
+def _energies(rows: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(rows).view(np.float32)
+    return np.vecdot(parts, parts).astype(float)

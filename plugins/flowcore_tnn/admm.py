@@ -20,7 +20,8 @@ class Schedule:
     decay: float
 
     def at(self, iteration: int) -> np.ndarray:
-        return np.maximum(self.first * self.decay**iteration, self.last).astype(np.float32)
+        falling = np.maximum(self.first * self.decay**iteration, self.last)
+        return falling.clip(1e-18, 1e18).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Solution:
     estimate: np.ndarray
     subgradient: np.ndarray
     """The scaled dual variable B over the threshold, which holds at any threshold."""
+    threshold: np.ndarray
     tracker: Tracker | None
     nuclear_norms: np.ndarray
     residuals: list[float]
@@ -68,7 +70,8 @@ def cold_start(estimate: np.ndarray, guess: np.ndarray | None) -> Solution:
     if tubes and np.isrealobj(estimate):
         tubes = (*tubes[:-1], tubes[-1] // 2 + 1)
     tracker = None if guess is None else Tracker((len(estimate), math.prod(tubes)), guess)
-    return Solution(estimate, np.zeros_like(estimate), tracker, np.zeros(len(estimate)), [])
+    threshold, norms = np.full(len(estimate), np.inf), np.zeros(len(estimate))
+    return Solution(estimate, np.zeros_like(estimate), threshold, tracker, norms, [])
 
 
 def iterate(
@@ -94,7 +97,7 @@ def iterate(
     residuals: list[float] = []
     for iteration in range(iterations):
         previous, threshold = threshold, schedule.at(iteration)
-        trust = threshold / (threshold + weight)
+        trust = threshold / (threshold + weight.astype(np.float32))
         residual = _update(
             _parts(m),
             _parts(z),
@@ -111,7 +114,7 @@ def iterate(
             break
     m -= z
     m /= _per_problem(threshold, z)
-    return Solution(z, m, tracker, _sum_over_slices(norms, z), residuals)
+    return Solution(z, m, threshold, tracker, _sum_over_slices(norms, z), residuals)
 
 
 @kernel
@@ -134,7 +137,7 @@ def _update(
             gap = live[i] * weight * (data[i] - estimate[i] + dual) - dual
             row[i] = estimate[i] + dual + relaxation * gap
             energy += gap * gap
-        total += energy
+        total += float(energy)
     return total
 
 

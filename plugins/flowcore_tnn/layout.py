@@ -10,7 +10,7 @@ from flowcore import InputError, Window
 from flowcore_tnn.algebra import most_square
 
 # Samples in a batch of frequencies: enough to hide the interpreter, few enough to stay in cache.
-_BATCH = 24_000
+_BATCH = 48_000
 
 
 @dataclass(frozen=True)

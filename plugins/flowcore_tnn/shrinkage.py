@@ -95,7 +95,7 @@ def _iterate(
             energy = _energy(row)
             if energy > 0.01 * before:
                 break
-        independent = energy > max(0.01 * before, 1e-24)
+        independent = energy > 0.01 * before and energy > 1e-24
         _scale(row, np.float32(1 / np.sqrt(energy) if independent else 0), _SAME, row)
     for j in range(len(left)):
         _scale(left[j], np.float32(1), _CONJUGATE, left[j])
