@@ -9,9 +9,9 @@ import numpy as np
 from flowcore.numerics import kernel
 
 # A direction with less than this share of its energy outside the earlier ones is rounding error.
-_DEPENDENT = 1e-5
-# The weight of Y = V against a sample of rows, which may have missed all the energy.
-ANCHOR = 0.1
+_DEPENDENT = 1e-4
+# A sample of rows is unfit if a direction of X has this factor more or less than its share there.
+_UNEVEN = 2.5
 
 
 @kernel
@@ -27,34 +27,33 @@ def reduce_rank(
 ) -> None:
     """Write X Y to `out`, where X = Z V^H and Y fits Z by least squares on the rows `sample`.
 
-    `matrix` is Z and `basis` is V, which is replaced by the right singular vectors of X Y. An
-    empty `sample` means every row. Each singular value s is lowered by
-    threshold knee / (s + knee), and scaled by 1 - (s[rank] / s)^damping if `basis` has a row
-    to spare. `out` may be `matrix`.
+    `matrix` is Z and `basis` is V, which is replaced by the right singular vectors of X Y. Every
+    row is used if `sample` is empty or does not represent X. Each singular value s is lowered by
+    threshold knee / (s + knee), and scaled by 1 - (s[rank] / s)^damping if `basis` has a row to
+    spare. `out` may be `matrix`.
     """
-    real = _real_form(basis)
-    x = np.dot(matrix, _transposed(real))
-    gram, share = _adjoint_times(x, x), 1.0
+    x = np.dot(matrix, _transposed(_real_form(basis)))
+    whiten = _whitener(_adjoint_times(x, x))
+    x_rows, z_rows = x, matrix
     if len(sample):
-        x_rows, anchor = _rows(x, sample), ANCHOR * len(sample) / len(x)
-        projection = _adjoint_times(x_rows, _rows(matrix, sample))
-        _add(projection, anchor, np.dot(gram, real))
-        gram = _add(_adjoint_times(x_rows, x_rows), anchor, gram)
-        share = anchor + len(sample) / len(x)
-    else:
-        projection = _adjoint_times(x, matrix)
-    whiten = _whitener(gram)
+        chosen = _rows(x, sample)
+        gram = _adjoint_times(chosen, chosen)
+        coverage = np.linalg.eigh(_congruent(whiten, gram))[0] * len(x) / len(sample)
+        if coverage[0] > 1 / _UNEVEN and coverage[-1] < _UNEVEN:
+            x_rows, z_rows, whiten = chosen, _rows(matrix, sample), _whitener(gram)
+    projection = _adjoint_times(x_rows, z_rows)
     real = _real_form(projection)
     power, vectors = np.linalg.eigh(_congruent(whiten, np.dot(projection, _transposed(real))))
 
     size = len(basis)
     to_basis, to_y = np.zeros((size, size), np.complex64), np.zeros((size, size), np.complex64)
-    row = np.zeros(size, np.complex128)
+    row, found = np.zeros(size, np.complex128), 0
     for k in range(size):
         own = size - 1 - k  # eigh sorts upwards
         if power[own] <= 1e-14 * power[-1] + 1e-30:
             break
-        s = np.sqrt(power[own] / share)
+        found += 1
+        s = np.sqrt(power[own] * len(x) / len(x_rows))
         gain = max(1 - threshold * knee / (s * (s + knee)), 0.0) if k < rank else 0.0
         if size > rank:
             gain *= 1 - (max(power[0], 0.0) / power[own]) ** (damping / 2)
@@ -69,9 +68,30 @@ def reduce_rank(
     np.dot(x, _real_form(np.dot(to_y.view(np.float32), real)), out)
     singular = np.dot(to_basis.view(np.float32), real)
     for k in range(size):
-        if to_basis[k, 0] != 0:  # a direction that the matrix lacks may be needed later
+        if k < found:
             for j in range(basis.shape[1]):
                 basis[k, j] = singular[k, j]
+        else:
+            _orthogonalise(basis, k)
+
+
+@kernel
+def _orthogonalise(basis: np.ndarray, k: int) -> None:
+    """Turn row k away from those before it, so that it can find a direction that they drown."""
+    row = basis[k].copy()
+    for i in range(k):
+        for part in _real_form(basis[i : i + 1]):
+            overlap = np.float32(0)
+            for j in range(len(row)):
+                overlap += row[j] * part[j]
+            for j in range(len(row)):
+                row[j] -= overlap * part[j]
+    size = 0.0
+    for j in range(len(row)):
+        size += row[j] ** 2
+    if size > _DEPENDENT:
+        for j in range(len(row)):
+            basis[k, j] = row[j] * size**-0.5
 
 
 @kernel
@@ -104,14 +124,6 @@ def _rows(a: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         for j in range(len(row)):
             result[i, j] = row[j]
     return result
-
-
-@kernel
-def _add(a: np.ndarray, scale: float, b: np.ndarray) -> np.ndarray:
-    for k in range(len(a)):
-        for j in range(a.shape[1]):
-            a[k, j] += np.float32(scale) * b[k, j]
-    return a
 
 
 @kernel

@@ -73,14 +73,15 @@ def complete_slice(
     whole_steps = len(plan.sizes) == 1 and not settings.alpha
 
     sprinting, last = settings.accelerate, len(misfits)
-    step = min(max(_SPRINT_STEP * len(z) / len(data), 1.0), _LONGEST_STEP)
+    step = longest = min(max(_SPRINT_STEP * len(z) / len(data), 1.0), _LONGEST_STEP)
     count = age = stale = last * 0  # a literal would have `project` compiled twice
     noise = floor = unexplained = alpha = least = 0.0
-    trust = 1.0
+    trust, sketching, best = 1.0, True, np.inf
     while count < last:
         if age == 0 and settings.smooth:  # or random vectors would wipe out the guess
             project(plan, z, bases, count - last, noise, step, settings.damping, work, total)
-        project(plan, z, bases, count, noise, step, settings.damping, work, total)
+        turn = count if sketching else -1
+        project(plan, z, bases, turn, noise, step, settings.damping, work, total)
         _subtract(data, total, plan.weight, plan.live, residual)
         misfit = error = _energy(residual) / energy
         if fitted < len(data):
@@ -93,6 +94,8 @@ def complete_slice(
         rising = age > 0 and misfit > _RISING * misfits[count - 1]
         stalled = age > 1 and error > _STALLED * errors[count - 2]
         least, stale = (error, 0) if age == 0 or error < _PROGRESS * least else (least, stale + 1)
+        best = min(best, misfit) if age else misfit
+        sketching = sketching and misfit <= _RISING * best  # a sketch can amplify; no full step can
         misfits[count], errors[count] = misfit, error
         count, age = count + 1, age + 1
 
@@ -107,7 +110,8 @@ def complete_slice(
             momentum = 0.0
         change, size = _advance(total, plan.weight, momentum, low, z)
 
-        converged = age > 1 and change < (settings.tolerance * size or settings.negligible)
+        negligible = settings.negligible * (step / longest) ** 2  # short steps make small changes
+        converged = age > 1 and change < (settings.tolerance * size or negligible)
         settled = age > 2 * _PATIENCE and stale >= _PATIENCE * (1 if error > _NOISY else 3)
         if misfit < settings.misfit or (converged and fitted == len(data)):
             break

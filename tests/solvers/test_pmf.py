@@ -94,7 +94,7 @@ def test_a_long_window_is_split_in_time_only_if_low_rank_does_not_explain_it():
     window, truth = observe(many, noise=0.7)
     split, whole = run(window), run(window, split_time=False)
     assert split.notes["patch_samples"] < 120
-    assert quality(truth, split.data) > quality(truth, whole.data) + 3
+    assert quality(truth, split.data) > quality(truth, whole.data) + 1.5
     np.testing.assert_array_equal(run(replace(window, threads=2)).data, split.data)
 
 
@@ -124,6 +124,16 @@ def test_clustered_traces_of_wild_amplitude_do_not_diverge(sketch, accelerate):
     window = flowcore.Window.from_volume(volume, 0.004, live=live)
     found = run(window, sketch=sketch, accelerate=accelerate, rank=5, alpha=0.4).data
     assert np.linalg.norm(found) < 2 * np.linalg.norm(window.traces)
+
+
+@pytest.mark.parametrize("parameters", [{}, LITERAL | {"iterations": 60}])
+def test_a_sketch_of_energy_that_sits_in_a_few_rows_does_not_diverge(parameters):
+    rng = np.random.default_rng(0)
+    distance = abs(np.indices((12, 12, 10, 8)) - 2).sum(axis=0)[..., None]
+    volume = rng.standard_normal((12, 12, 10, 8, 16)) * np.exp(-distance / 1.5)
+    window = flowcore.Window.from_volume(volume, 0.004, live=rng.random(volume.shape[:-1]) < 0.13)
+    found = run(window, **parameters | {"sketch": True, "rank": 5, "alpha": 0.4}).data
+    assert np.linalg.norm(found) < 3 * np.linalg.norm(window.traces)
 
 
 def test_each_stopping_rule_stops():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flowcore.numerics import smooth_fill
-from flowcore_pmf.factorization import ANCHOR, reduce_rank
+from flowcore_pmf.factorization import reduce_rank
 from flowcore_pmf.iteration import Settings, complete_slice
 from flowcore_pmf.projection import make_plan
 from flowcore_pmf.start import transposed
@@ -32,10 +32,8 @@ def plain_reduction(z, basis, rank, sample=EVERY_ROW, threshold=0.0, knee=0.0, d
     x = z.astype(complex) @ basis.conj().T
     design, target = x, z
     if len(sample):
-        share = len(sample) / len(z)
-        anchor = np.sqrt(ANCHOR * share) * x
-        design = np.vstack([x[sample], anchor]) / np.sqrt(share * (1 + ANCHOR))
-        target = np.vstack([z[sample], anchor @ basis]) / np.sqrt(share * (1 + ANCHOR))
+        scale = np.sqrt(len(z) / len(sample))
+        design, target = scale * x[sample], scale * z[sample]
     y = np.linalg.lstsq(design, target)[0]
     _, s, vh = np.linalg.svd(design @ y, full_matrices=False)
     gain = np.maximum(1 - threshold * knee / (s[:rank] * (s[:rank] + knee)), 0)
@@ -48,7 +46,7 @@ def plain_reduction(z, basis, rank, sample=EVERY_ROW, threshold=0.0, knee=0.0, d
     "options",
     [
         {},
-        {"sample": np.arange(1, 40, 3)},
+        {"sample": np.arange(1, 40, 2)},
         {"threshold": 9.0, "knee": 30.0},
         {"damping": 3.0},
         {"sample": np.arange(20), "threshold": 4.0, "knee": 9.0, "damping": 2.0},
@@ -71,13 +69,22 @@ def test_a_matrix_of_lower_rank_is_kept_and_no_vector_is_lost():
     assert np.linalg.matrix_rank(vectors, tol=1e-3) == 4
 
 
-def test_a_sketch_of_empty_rows_does_not_amplify():
+def test_a_direction_far_weaker_than_the_first_is_found():
+    rng = np.random.default_rng(0)
+    z = random(rng, 30, 2) * np.float32([1, 3e-4]) @ random(rng, 2, 9)
+    vectors = random(rng, 2, 9)
+    for _ in range(3):
+        found, vectors = tuned_reduction(z, vectors, 2)
+    assert error(found, z) < 1e-5
+
+
+def test_a_sketch_that_misses_the_energy_is_not_used():
     rng = np.random.default_rng(0)
     z = random(rng, 40, 8)
     z[:10] *= 1e-6
     basis = np.eye(3, 8, dtype=np.complex64)
     found, _ = tuned_reduction(z, basis, 3, sample=np.arange(10))
-    assert error(found, z @ basis.T @ basis) < 1e-5
+    assert error(found, plain_reduction(z, basis, 3)[0]) < 1e-5
 
 
 @pytest.mark.parametrize("alpha", [1.0, 0.4])
