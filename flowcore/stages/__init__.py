@@ -4,13 +4,16 @@ from flowcore.hooks import hookimpl
 from flowcore.stages.bandpass import Bandpass
 from flowcore.stages.bin import Bin
 from flowcore.stages.complete import Complete
+from flowcore.stages.decimate import Decimate
 from flowcore.stages.fft import Fft, Ifft
 from flowcore.stages.gain import Gain, RemoveGain
 from flowcore.stages.mute import Mute
 from flowcore.stages.nmo import InverseNmo, Nmo
+from flowcore.stages.quality import Quality
 from flowcore.stages.read import Read
 from flowcore.stages.select import Select
 from flowcore.stages.stack import Stack
+from flowcore.stages.synth import Synth
 from flowcore.stages.window import WindowStage
 from flowcore.stages.write import Write
 
@@ -19,6 +22,8 @@ from flowcore.stages.write import Write
 def flowcore_stages() -> list[type]:
     return [
         Read,
+        Synth,
+        Decimate,
         Gain,
         Bandpass,
         Mute,
@@ -32,5 +37,6 @@ def flowcore_stages() -> list[type]:
         InverseNmo,
         RemoveGain,
         Stack,
+        Quality,
         Write,
     ]
