@@ -1,0 +1,115 @@
+"""Maps of a survey: its stations with the grid, and its fold."""
+
+import numpy as np
+
+from flowcore.formats import headers as fields
+from flowcore.geometry.grid import Grid
+from flowcore.pipeline.job import Job
+from flowcore.pipeline.survey import Survey
+from flowcore.report.charts import GREY, Chart, Colours, Figure, Scale, Series, ink
+from flowcore.report.excerpts import Excerpts
+
+_MOST_STATIONS = 6000
+_MOST_GRID_LINES = 24
+
+
+def station_chart(survey: Survey, grid: Grid | None = None, wanted: Series | None = None) -> Chart:
+    """To scale, from the survey's sample of headers."""
+    kind = survey.source.positions
+    sources, receivers = fields.positions(survey.sample, kind)
+    if kind == "prestack":
+        series = [_dots(receivers, "receivers", ink(0)), _dots(sources, "sources", ink(1))]
+    else:
+        series = [_dots(sources, "traces", ink(0))]
+    series = (_grid_lines(grid) if grid else []) + ([wanted] if wanted else []) + series
+    points = np.vstack([np.stack([each.x, each.y], axis=1) for each in series])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    spans = 1.08 * np.maximum(high - low, (high - low).max() / 3 or 1)
+    pixels = min(800 / spans[0], 440 / spans[1])
+    unit = "as in the headers" if survey.source.angles else survey.source.unit
+    x, y = (
+        Scale(f"{name} ({unit})", middle - span / 2, middle + span / 2)
+        for name, middle, span in zip(("x", "y"), (low + high) / 2, spans, strict=True)
+    )
+    width, height = np.rint(pixels * spans).astype(int).tolist()
+    return Chart("", x, y, series, width=width, height=height)
+
+
+def _dots(points: np.ndarray, label: str, colour: str) -> Series:
+    places = np.unique(points[:, 0] + 1j * points[:, 1])
+    if len(places) > _MOST_STATIONS:
+        places = np.random.default_rng(0).choice(places, _MOST_STATIONS, replace=False)
+        label += f" ({_MOST_STATIONS:,} of them)"
+    size = float(np.clip(100 / np.sqrt(len(places)), 2, 6).round(1))
+    return Series(places.real, places.imag, label, colour, "dots", size)
+
+
+def _grid_lines(grid: Grid) -> list[Series]:
+    by_name = {axis.name: axis for axis in grid.axes}
+    for kind in () if grid.native else ("midpoint", "source", "receiver"):
+        if f"{kind}_x" in by_name and f"{kind}_y" in by_name:
+            axes = by_name[f"{kind}_x"], by_name[f"{kind}_y"]
+            every = -(-max(axis.count for axis in axes) // _MOST_GRID_LINES)
+            x, y = (
+                a.origin + a.step * (np.append(np.arange(0, a.count, every), a.count) - 0.5)
+                for a in axes
+            )
+            lines = [[(a, y[0]), (a, y[-1]), (np.nan, np.nan)] for a in x]
+            lines += [[(x[0], b), (x[-1], b), (np.nan, np.nan)] for b in y]
+            east, north = grid.bearing.to_map(np.reshape(lines, (-1, 2))).T
+            label = f"{kind} grid" + (f", a line every {every:,} cells" if every > 1 else "")
+            return [Series(east, north, label, GREY, "faint", 1)]
+    return []
+
+
+def geometry(job: Job) -> list[Figure]:
+    survey = job.survey
+    if survey.source.positions == "none" or not len(survey.sample):
+        return []
+    wanted = None
+    if stations := job.stations:
+        count = min(stations.count, _MOST_STATIONS)
+        rows = np.sort(np.random.default_rng(0).choice(stations.count, count, replace=False))
+        points = np.vstack(fields.positions(stations.headers(rows), stations.positions))
+        wanted = _dots(points, "positions asked for", ink(2))
+    caption = "Where the live traces were recorded."
+    if len(survey.sample) < 0.9 * survey.live:
+        caption += f" Drawn from a sample of {len(survey.sample):,} of {survey.live:,} traces."
+    chart = station_chart(survey, job.grid if job.gridded else None, wanted)
+    return [Figure("Geometry", caption, [chart])]
+
+
+def fold(excerpts: Excerpts) -> list[Figure]:
+    coverage, axes = excerpts.coverage(), excerpts.map_axes
+    summed = tuple(i for i in range(coverage.before.ndim) if i not in axes)
+    counts = {"Before": coverage.before.sum(axis=summed)}
+    if coverage.after is not None:
+        counts["After"] = coverage.after.sum(axis=summed)
+    scales = [excerpts.scale(i, *coverage.box[i]) for i in axes]
+    most = max(1, *(int(count.max()) for count in counts.values()))
+    label = "Fold (traces)"
+    names = ", ".join(excerpts.grid.names[i] for i in summed)
+    caption = "Live traces in each " + (f"bin, summed over {names}." if summed else "cell.")
+    caption += excerpts.where(coverage.box, range(coverage.before.ndim))
+    if len(axes) == 1:
+        x = np.linspace(scales[0].start, scales[0].stop, len(counts["Before"]) + 1)
+        some = slice(None, None, -(-len(x) // 2000))
+        steps = np.stack([x[:-1][some], x[1:][some]], axis=1).ravel()
+        series = [
+            Series(steps, count[some].repeat(2), name, ink(i), size=3 - 1.6 * i)
+            for i, (name, count) in enumerate(counts.items())
+        ]
+        y = Scale(label, -0.1 * most, 1.1 * most, whole=True)
+        return [Figure("Fold", caption, [Chart("", scales[0], y, series, width=900, height=120)])]
+    colours = Colours(Scale(label, 0, most, whole=True))
+    maps = [(name, np.where(n > 0, n, np.nan), colours) for name, n in counts.items()]
+    caption += " Grey is empty."
+    if coverage.error is not None and (known := np.isfinite(coverage.error)).any():
+        error = np.where(known, coverage.error, 0).sum(axis=summed)
+        count = known.sum(axis=summed)
+        quality = -10 * np.log10(np.maximum(error / np.where(count, count, np.nan), 1e-6))
+        scale = Scale.around("Predicted quality (dB)", quality)
+        maps.append(("The solver's own forecast", quality, Colours(scale)))
+        caption += " The forecast is the solver's model of its error, not a measurement."
+    charts = [Chart(name, scales[0], scales[1], image=m, colours=c) for name, m, c in maps]
+    return [Figure("Fold", caption, charts)]

@@ -1,0 +1,192 @@
+"""Pictures of traces before and after: gathers, a stack or section, a time slice, the residue."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from flowcore.diagnostics import local_similarity
+from flowcore.execution.progress import Stopwatch
+from flowcore.geometry.grid import OFFSET_AXES
+from flowcore.pipeline.job import Job
+from flowcore.report import spectra
+from flowcore.report.charts import (
+    Chart,
+    Colours,
+    Figure,
+    Scale,
+    time_scale,
+    trace_charts,
+    trace_scale,
+)
+from flowcore.report.excerpts import Excerpt, Excerpts
+from flowcore.solving.solver import energy
+
+_MOST_TRACES = 300
+_SIMILARITY_SHAPE = (96, 400)
+_MIDPOINT_AXES = ("midpoint_x", "midpoint_y", "CDP", "INLINE_3D", "CROSSLINE_3D", "CDP_X", "CDP_Y")
+
+
+def on_the_grid(excerpts: Excerpts) -> list[Figure]:
+    axes = excerpts.map_axes
+    slab = excerpts.cut(dict.fromkeys(axes, 128 if len(axes) > 1 else 2 * _MOST_TRACES))
+    figures = [*_gathers(excerpts), *_section(excerpts)]
+    if not len(slab.before):
+        return figures
+    sides = [slab.box[i][1] - slab.box[i][0] for i in axes]
+    places = np.ravel_multi_index(tuple(slab.cells[:, i] - slab.box[i][0] for i in axes), sides)
+    panels = slab.panels(places, math.prod(sides))
+    volumes = [panel.reshape(*sides, -1) for panel in panels]
+    where, survey = excerpts.where(slab.box, axes), excerpts.job.survey
+    if len(axes) > 1 and min(sides) > 1:
+        figures.append(_time_slice(excerpts, slab, volumes))
+    figures.append(spectra.amplitudes(panels, survey.dt, where, not excerpts.onto))
+    along = len(axes) - 1 if sides[-1] >= sides[0] / 2 else 0
+    if sides[along] >= 4:
+        lines = [np.moveaxis(v, along, -2).reshape(-1, sides[along], v.shape[-1]) for v in volumes]
+        axis, unit = excerpts.grid.axes[axes[along]], excerpts.unit(axes[along])
+        figures.append(spectra.wavenumbers(lines, survey.dt, axis, unit, where))
+    if len(panels) > 1 and not excerpts.onto:
+        figures += _removed(excerpts.job, panels[0], panels[1], where)
+    return figures
+
+
+def in_file_order(job: Job) -> list[Figure]:
+    """For a flow with no grid: some traces as they were read, and as its stages left them."""
+    survey = job.survey
+    middle = int(np.searchsorted(survey.starts, survey.count // 2, "right")) - 1
+    rows = survey.table(middle)[0]
+    count = min(_MOST_TRACES, max(16, survey.block))
+    first = int(np.clip(survey.count // 2 - survey.starts[middle] - count // 2, 0, len(rows) - 1))
+    traces = survey.traces(rows[first : first + count], by_position=False)
+    panels, caption = {"Input": traces.samples}, f"{len(traces):,} of {survey.count:,} traces."
+    if not traces.samples.any():
+        return []
+    if stages := job.preparation("read"):
+        for bound in stages:
+            traces = bound.apply(traces, Stopwatch())
+        panels["Output"] = traces.samples
+        gain = math.sqrt(energy(traces.samples) / energy(panels["Input"]))
+        if gain and not 1 / 4 < gain < 4:
+            panels["Output"] = (traces.samples / np.float64(gain)).astype(np.float32)
+            caption += f" The output is divided by {gain:.3g}, to share the input's colours."
+        else:
+            panels["Difference"] = traces.samples - panels["Input"]
+    x = trace_scale(f"Trace, from number {rows[first] + 1:,} of the file", len(traces))
+    colours = Colours.for_amplitudes(panels["Input"])
+    charts = trace_charts(panels, x, _time(job), colours, 900 // len(panels))
+    spectrum = spectra.amplitudes(list(panels.values())[:2], survey.dt, "", False)
+    return [Figure("Traces", caption, charts), spectrum]
+
+
+def _time(job: Job) -> Scale:
+    return time_scale(job.survey.samples, job.survey.dt, job.survey.t0)
+
+
+def _named(panels: list[np.ndarray]) -> dict[str, np.ndarray]:
+    if len(panels) == 1:
+        return {"Binned": panels[0]}
+    return {"Before": panels[0], "After": panels[1], "After minus before": panels[1] - panels[0]}
+
+
+def _compared(job: Job, panels: list[np.ndarray], x: Scale) -> list[Chart]:
+    width = 300 if len(panels) > 1 else 900
+    return trace_charts(_named(panels), x, _time(job), Colours.for_amplitudes(*panels), width)
+
+
+def _domain(excerpts: Excerpts) -> str:
+    steps = excerpts.job.preparation("solved" if excerpts.solved else "binned")
+    names = ", ".join(bound.step.stage.name for bound in steps)
+    onto = " The traces asked for are drawn in their nearest cells." if excerpts.onto else ""
+    return (f" All traces on this page have been through {names}." if names else "") + onto
+
+
+def _gathers(excerpts: Excerpts) -> list[Figure]:
+    grid, shape = excerpts.grid, excerpts.grid.shape
+    long = [i for i, count in enumerate(shape) if count > 1] or [0]
+    within = [i for i in excerpts.offset_axes if i in long] or long[-1:]
+    sides = dict.fromkeys(within, _MOST_TRACES if len(within) == 1 else 24)
+    size = math.prod(min(shape[i], side) for i, side in sides.items())
+    beside = [i for i in long if i not in within][-1:]
+    sides |= dict.fromkeys(beside, int(np.clip(_MOST_TRACES // size, 1, 5)))
+    cut = excerpts.cut(sides)
+    if not len(cut.cells):
+        return []
+    centres = grid.centres(cut.cells)
+    distance = sum(centres[name] ** 2 for name in ("offset_x", "offset_y") if name in centres)
+    by_offset = len(within) > 1 and {"offset_x", "offset_y"} <= centres.keys()
+    keys = [np.asarray(distance)] if by_offset else list(cut.cells.T[within[::-1]])
+    order = np.lexsort([*keys, *cut.cells.T[beside]])
+    panels = cut.panels(np.argsort(order), len(order))
+    count = math.prod(cut.box[i][1] - cut.box[i][0] for i in beside)
+    ordering = "offset" if by_offset else " and ".join(grid.names[i] for i in within)
+    if count == 1 and len(within) == 1 and len(order) == np.ptp(cut.box[within[0]]):
+        x = excerpts.scale(within[0], *cut.box[within[0]])
+    else:
+        x = trace_scale(f"Trace, by {ordering} in each gather", len(order))
+    caption = f"{count} neighbouring gathers along {grid.names[beside[0]]}." if count > 1 else ""
+    where = excerpts.where(cut.box, within)
+    caption += where.replace(" At ", " The first is at ") if count > 1 else where
+    charts = _compared(excerpts.job, panels, x)
+    return [Figure("Gathers", caption + _domain(excerpts), charts)] if panels[-1].any() else []
+
+
+def _section(excerpts: Excerpts) -> list[Figure]:
+    grid = excerpts.grid
+    across = [i for i, n in enumerate(grid.shape) if n > 1 and i not in excerpts.offset_axes]
+    if not across or sum(count > 1 for count in grid.shape) < 2:
+        return []
+    axis = across[0]
+    stacks = bool(excerpts.offset_axes) and all(
+        name in (*_MIDPOINT_AXES, *OFFSET_AXES) for name in grid.names
+    )
+    stacked = {i: grid.shape[i] for i in excerpts.offset_axes} if stacks else {}
+    cut = excerpts.cut(stacked | {axis: _MOST_TRACES})
+    if not len(cut.before):
+        return []
+    start, stop = cut.box[axis]
+    panels = cut.panels(cut.cells[:, axis] - start, stop - start)
+    charts = _compared(excerpts.job, panels, excerpts.scale(axis, start, stop))
+    caption = "Each midpoint's mean trace, on one line." if stacks else "A line across the gathers."
+    caption += excerpts.where(cut.box, [axis, *stacked])
+    return [Figure("Stack" if stacks else "Section", caption, charts)]
+
+
+def _time_slice(excerpts: Excerpts, slab: Excerpt, volumes: list[np.ndarray]) -> Figure:
+    survey, axes = excerpts.job.survey, excerpts.map_axes
+    sample = int(abs(volumes[-1]).sum(axis=(0, 1), dtype=float).argmax())
+    slices = [volume[..., sample] for volume in volumes]
+    x, y = (excerpts.scale(i, *slab.box[i]) for i in axes)
+    colours = Colours.for_amplitudes(*slices)
+    charts = [Chart(name, x, y, image=m, colours=colours) for name, m in _named(slices).items()]
+    caption = f"The strongest time, {survey.t0 + sample * survey.dt:.6g} s."
+    return Figure("Time slice", caption + excerpts.where(slab.box, axes), charts)
+
+
+def _removed(job: Job, before: np.ndarray, after: np.ndarray, where: str) -> list[Figure]:
+    rows = np.flatnonzero(before.any(axis=1) & after.any(axis=1))
+    most_traces, most_samples = _SIMILARITY_SHAPE
+    rows = rows[max(0, (len(rows) - most_traces) // 2) :][:most_traces]
+    length = min(most_samples, before.shape[1])
+    running = np.append(0, abs(after[rows]).sum(axis=0, dtype=float).cumsum())
+    first = int((running[length:] - running[:-length]).argmax())
+    recorded, kept = (panel[rows, first : first + length] for panel in (before, after))
+    removed = recorded - kept
+    if energy(removed) <= 1e-10 * energy(recorded):
+        return []
+    similarity = local_similarity(kept, removed, (4, 10))
+    x = trace_scale("Recorded trace", len(rows))
+    time = time_scale(length, job.survey.dt, job.survey.t0 + first * job.survey.dt)
+    panels = {"Recorded": recorded, "Kept": kept, "Removed": removed}
+    charts = trace_charts(panels, x, time, Colours.for_amplitudes(recorded), 200)
+    colours = Colours(Scale("Local similarity", 0, 1))
+    charts.append(
+        replace(charts[0], title="Kept against removed", image=similarity[:, ::-1], colours=colours)
+    )
+    caption = (
+        f"{energy(removed) / energy(recorded):.1%} of these traces' energy was removed, with a "
+        f"mean local similarity of {similarity.mean():.2f} to what was kept. Noise looks random and "
+        "has a similarity near 0; events under Removed, and bright patches on the right, are lost "
+        f"signal, or the shift from a trace's true position to its cell's centre.{where}"
+    )
+    return [Figure("What was removed from the recorded traces", caption, charts)]

@@ -1,0 +1,97 @@
+"""A run record in plain words."""
+
+from pathlib import Path
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def verdict(record: Record) -> list[str]:
+    """What was done, and how well as far as that was measured."""
+    stages = {name: given for stage in record["flow"]["stages"] for name, given in stage.items()}
+    complete = stages.get("complete") if record["windows"] else None
+    sentences = [_done(record, complete)]
+    if dead := record["input"]["dead"]:
+        causes = ", ".join(f"{count:,} {cause}" for cause, count in dead.items())
+        sentences.append(f"Missing or dead in the input: {causes}.")
+    if "holdout_db" in record:
+        sentences.append(
+            f"Recorded traces that were withheld from the solver came back at "
+            f"{quality(record['holdout_db'])}. Their own noise counts as error, so on noisy data "
+            "the signal is recovered better than this."
+        )
+        if record["holdout_db"] < 1:
+            sentences.append(
+                "That is little or no better than leaving them empty: either noise swamps the "
+                "signal or the fill has failed. Check the pictures before you use the result."
+            )
+    measured = [each["quality_db"] for each in record["results"] if each.get("quality_db")]
+    sentences += [f"Against the reference, the quality is {quality(each)}." for each in measured]
+    if complete and not measured and "holdout_db" not in record:
+        sentences.append(
+            "The quality was not measured, since no traces were withheld. To measure it, give "
+            "`complete` `holdout: 0.1`."
+        )
+    return sentences + ([] if record["warnings"] else ["There were no warnings."])
+
+
+def quality(decibels: float) -> str:
+    share = 100 * 10 ** (-decibels / 10)
+    percent = f"{share:.2g}" if share < 10 else f"{share:,.0f}"
+    return f"{decibels:.1f} dB: the error has {percent} % of their energy"
+
+
+def _done(record: Record, complete: Record | None) -> str:
+    counts, read = record["traces"], record["input"]["traces"]
+    if not counts:
+        return f"{read:,} traces were read and written. Nothing was filled."
+    total = sum(counts.values())
+    if not complete:
+        return (
+            f"{read:,} traces were put on a grid of {total:,} cells, of which {counts['dead']:,} "
+            "are empty. The flow has no solver, so nothing was filled."
+        )
+    dead = f" {counts['dead']:,} could not be filled and are marked dead." * bool(counts["dead"])
+    solver = f"The solver {complete['solver']}"
+    if complete.get("onto"):
+        return (
+            f"{solver} predicted {counts['made']:,} of the {total:,} traces asked for, from "
+            f"{read:,} in the input.{dead}"
+        )
+    fate = "were kept as they were" if complete["keep_recorded"] else "were replaced by estimates"
+    return (
+        f"{solver} filled {counts['made']:,} of {total:,} traces ({counts['made'] / total:.0%}). "
+        f"The {counts['recorded']:,} recorded ones {fate}.{dead}"
+    )
+
+
+def facts(record: Record) -> list[tuple[str, str]]:
+    given, grid = record["input"], record["grid"]
+    rows = [
+        ("Input", ", ".join(given["files"]) or given["format"]),
+        (
+            "Traces",
+            f"{given['traces']:,} of {given['samples']:,} samples at {given['dt'] * 1e3:g} ms, "
+            f"from {given['t0']:g} s; {given['format']}",
+        ),
+    ]
+    if grid:
+        axes = (f"{a['name']}: {a['count']:,} cells of {a['step']:g}" for a in grid["axes"])
+        turned = f"; rotated {grid['rotation']:g} degrees" if grid["rotation"] else ""
+        rows.append(("Grid", "; ".join(axes) + turned))
+    if record["windows"]:
+        size = " x ".join(map(str, grid["window"]))
+        resumed = f", {record['windows_resumed']:,} resumed" if record["windows_resumed"] else ""
+        rows.append(("Windows", f"{record['windows']:,} of {size} cells{resumed}"))
+    rows += [("Output", f"{each['path']} ({each['traces']:,} traces)") for each in _written(record)]
+    rows.append(("Workers", f"{record['workers']['count']:,} ({record['workers']['kind']})"))
+    versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
+    return [*rows, ("Versions", versions)]
+
+
+def title(record: Record) -> str:
+    return f"Report on {Path(_written(record)[0]['path']).name}"
+
+
+def _written(record: Record) -> list[Record]:
+    return [each for each in record["results"] if each["stage"] == "write"]
