@@ -10,6 +10,9 @@ from scipy import fft
 from flowcore.numerics import kernel
 from flowcore_tnn.shrinkage import Tracker, shrink_exactly
 
+# The choice of lambda reads the misfit, so what is left to converge must be this small beside it.
+_SETTLED = 3e-4
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -87,7 +90,7 @@ def iterate(
     """Minimise |live (observed - Z)|^2 / 2 + weight TNN(Z), or TNN(Z) at an exact fit for weight 0.
 
     The only state is M = X + B, since Z = shrink(M) and B = M - Z. The iteration stops when the
-    energy of X - Z is under `goal` for each problem on average.
+    energy of X - Z is under `goal` for each problem on average, and small beside any misfit.
     """
     tracker = copy.deepcopy(start.tracker)
     shrink = tracker or shrink_exactly
@@ -95,10 +98,11 @@ def iterate(
     z, threshold = start.estimate, schedule.at(0)
     m = z + start.subgradient * _per_problem(threshold, z)
     residuals: list[float] = []
+    exact = not weight.any()
     for iteration in range(iterations):
         previous, threshold = threshold, schedule.at(iteration)
         trust = threshold / (threshold + weight.astype(np.float32))
-        residual = _update(
+        residual, misfit = _update(
             _parts(m),
             _parts(z),
             _parts(observed),
@@ -110,7 +114,7 @@ def iterate(
         shrunk, norms = shrink(to_slices(m), threshold)
         z = from_slices(shrunk, m)
         residuals.append(residual)
-        if iteration and residual < goal * len(m):
+        if iteration and residual < goal * len(m) and (exact or residual < _SETTLED * misfit):
             break
     m -= z
     m /= _per_problem(threshold, z)
@@ -126,19 +130,22 @@ def _update(
     trust: np.ndarray,
     rescale: np.ndarray,
     relaxation: np.float32,
-) -> float:
-    """The X and B updates in one pass over M. Returns the energy of X - Z."""
-    total = 0.0
+) -> tuple[float, float]:
+    """The X and B updates in one pass over M. Returns the energies of X - Z and of the misfit."""
+    total = total_misfit = 0.0
     for p in range(len(m)):
-        energy, weight, factor = np.float32(0), trust[p], rescale[p]
+        energy, misfit, weight, factor = np.float32(0), np.float32(0), trust[p], rescale[p]
         row, estimate, data = m[p], z[p], observed[p]
         for i in range(len(live)):
             dual = (row[i] - estimate[i]) * factor
-            gap = live[i] * weight * (data[i] - estimate[i] + dual) - dual
+            error = data[i] - estimate[i]
+            gap = live[i] * weight * (error + dual) - dual
             row[i] = estimate[i] + dual + relaxation * gap
             energy += gap * gap
+            misfit += live[i] * error * error
         total += float(energy)
-    return total
+        total_misfit += float(misfit)
+    return total, total_misfit
 
 
 def _parts(tensors: np.ndarray) -> np.ndarray:
