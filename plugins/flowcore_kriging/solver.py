@@ -63,7 +63,8 @@ def _is_outdone(model: prestack.Model, window: Window) -> bool:
     misfit = np.linalg.norm(model.at(model.sites[probes])[0] - truth)
     if misfit**2 <= _POOR_FIT * np.linalg.norm(truth) ** 2:
         return False
-    return bool(np.linalg.norm(local.predict(window.withhold(probes)).data - truth) < misfit)
+    # In heavy noise both misfits are mostly noise, so only a clear win counts.
+    return bool(np.linalg.norm(local.predict(window.withhold(probes)).data - truth) < 0.95 * misfit)
 
 
 def _patch_size(window: Window) -> dict[str, int]:
@@ -71,6 +72,7 @@ def _patch_size(window: Window) -> dict[str, int]:
     along = place_axes(window)
     extent = np.ptp(window.recorded.coordinates[:, along], axis=0) + 1
     cells = prestack.ENOUGH_TRACES * extent.prod() / len(window.traces)
+    # In a narrow swath, a patch can grow only along it.
     side = cells / extent.min() if len(along) == 2 and extent.min() ** 2 < cells else 0
     size = max(_PATCH[len(along)], math.ceil(max(side, cells ** (1 / len(along)))))
     return {window.axes[i]: size for i in along}

@@ -49,8 +49,7 @@ class Regression:
         ]
         self._design = [basis.at(sites[rows]) for rows in self._chunks]
         self._gram = np.sum([part.T @ part for part in self._design], axis=0) / self._count
-        self.smooth = basis.prior * (_FIRST_SNR * self._count)
-        spread = self.posterior(self.smooth)
+        spread = self.posterior(basis.prior * (_FIRST_SNR * self._count))
         self._first = spread @ spread.T
         hat = self._first @ self._gram
         self._freedom = self._count - 2 * hat.trace() + np.vdot(hat, hat.T)

@@ -5,7 +5,7 @@ more traces inform each prediction. A delay is a phase factor, so putting it bac
 """
 
 import numpy as np
-from scipy import linalg, ndimage, spatial
+from scipy import interpolate, linalg, ndimage, spatial
 
 from flowcore_kriging.basis import Basis
 from flowcore_kriging.frames import advance
@@ -58,15 +58,13 @@ class Structure:
         delays = np.zeros(stack.shape[:3], np.float32)
         for improve in (self._follow_dips, self._follow_dips, self._match_mean, self._match_mean):
             delays += improve(stack * advance(delays, omega))
-        surfaces = (_bridge(surface, mesh.support) for surface in np.moveaxis(delays, -1, 0))
-        self._surfaces = [surface.reshape(mesh.counts) for surface in surfaces]
+        surfaces = [_bridge(surface, mesh.support) for surface in np.moveaxis(delays, -1, 0)]
+        self._spline = _spline(np.stack(surfaces, axis=-1).reshape(*mesh.counts, -1))
 
     def delays(self, place: np.ndarray) -> np.ndarray:
         """(places, frames), in seconds."""
-        where = ((place - self._mesh.origin) / self._mesh.step).T
-        return np.column_stack(
-            [ndimage.map_coordinates(surface, where, mode="nearest") for surface in self._surfaces]
-        )
+        mesh = self._mesh
+        return self._spline(((place - mesh.origin) / mesh.step).clip(0, mesh.counts - 1))
 
     def _lag(self, later: np.ndarray, earlier: np.ndarray) -> Steps:
         cross = later * earlier.conj()
@@ -129,6 +127,19 @@ class Moveout:
         first, second = np.triu_indices(offset.shape[1])
         even = offset[:, first] * offset[:, second]
         return even if self._mirrored else np.hstack([even, offset])
+
+
+def _spline(values: np.ndarray) -> interpolate.NdBSpline:
+    """The spline through (*nodes, frames), as a function of position in nodes."""
+    knots, degrees = [], []
+    for axis, count in enumerate(values.shape[:-1]):
+        along = interpolate.make_interp_spline(
+            np.arange(count), values, min(3, count - 1), axis=axis
+        )
+        values = np.moveaxis(along.c, 0, axis)
+        knots.append(along.t)
+        degrees.append(along.k)
+    return interpolate.NdBSpline(tuple(knots), values, tuple(degrees))
 
 
 def _bridge(surface: np.ndarray, support: np.ndarray) -> np.ndarray:
