@@ -93,6 +93,53 @@ def info(
 
 
 @app.command()
+def plot(
+    file: Path,
+    show: Annotated[
+        str | None,
+        typer.Option(
+            metavar="VIEW", help="gather, section or geometry. Default: as fits the file."
+        ),
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A header's value, or an array axis's index."),
+    ] = None,
+    dt: Interval = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Default: FILE.png, in this folder.")
+    ] = None,
+) -> None:
+    """Draw a gather, a section or the geometry of a SEG-Y, SU or .npy file."""
+    from flowcore.commands.plot import plot
+
+    plot(file.expanduser(), show, _variables(at), dt, output and output.expanduser())
+
+
+@app.command()
+def compare(
+    input: Annotated[Path, typer.Argument(help="A data file, or a flow (.yaml).")],
+    settings: Settings = None,
+    velocity: Velocity = None,
+    dt: Interval = None,
+    solvers: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help="Default: all that suit the data.")
+    ] = None,
+    windows: Annotated[int, typer.Option(min=1, help="How many windows to try them on.")] = 3,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", help="Default: INPUT.compare.html, in this folder."),
+    ] = None,
+    jobs: Jobs = None,
+) -> None:
+    """Score and time several solvers on your data, with the same traces withheld."""
+    from flowcore.commands.compare import compare
+
+    table, page = velocity and velocity.expanduser(), output and output.expanduser()
+    compare(input.expanduser(), _variables(settings), table, dt, solvers, windows, page, jobs)
+
+
+@app.command()
 def plugins(name: Annotated[str | None, typer.Argument()] = None) -> None:
     """List the solvers and stages, or show one's parameters."""
     from flowcore.commands.plugins import plugins

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcore.execution.progress import Stopwatch
+from flowcore.flow.plan import Leg
 from flowcore.geometry import placement
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Box, Grid
 from flowcore.pipeline import assembly
@@ -18,6 +19,9 @@ _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21
 # Where headers are carried from neighbours, `grid_traces` reads this many cells round a box.
 _READ_AROUND = 16
+# Any other stage may kill traces, and the live ones are then known only by reading them.
+_KEEP_EVERY_TRACE = {"nmo", "inverse_nmo", "bandpass", "gain", "mute"}
+_MOST_SAMPLES_COUNTED = 2**24
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,13 @@ class Excerpts:
     def __init__(self, job: Job) -> None:
         self.job, self.grid = job, job.grid
         self.solved = bool(job.sinks("solved"))
+        self.leg: Leg = "solved" if self.solved else "binned"
+        self.stages = [bound.step.stage.name for bound in job.preparation(self.leg)]
+        """What the traces of an excerpt have been through."""
+        self._by_reading = not _KEEP_EVERY_TRACE.issuperset(self.stages)
+        self._most_counted = _MOST_COUNTED
+        if self._by_reading:
+            self._most_counted = min(_MOST_COUNTED, _MOST_SAMPLES_COUNTED // job.survey.samples)
         self.onto = self.solved and job.stations is not None
         every = range(len(self.grid.axes))
         offsets = [i for i in every if self.grid.names[i] in OFFSET_AXES]
@@ -77,8 +88,8 @@ class Excerpts:
         places = np.stack(np.unravel_index(full, job.windows.counts), axis=1)
         window = np.array(job.windows.box(int(full[_most_central(places)])))
         self.focus = window.sum(axis=1) // 2
-        rows, numbers = index.find(self._fitted(window[:, 1] - window[:, 0], _MOST_COUNTED // 8))
-        cells = self.grid.unravel(numbers if index is not job.index else self._live(rows, numbers))
+        box = self._fitted(window[:, 1] - window[:, 0], self._most_counted / 8)
+        cells = self.grid.unravel(self._live(box) if index is job.index else index.find(box)[1])
         if not len(cells):
             return self.focus
         if self.offset_axes:
@@ -87,8 +98,13 @@ class Excerpts:
             cells = cells[tiles == values[counts.argmax()]]
         return cells[_most_central(cells)]
 
-    def _live(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """On a grid of headers alone, the index also holds dead traces."""
+    def _live(self, box: Box) -> np.ndarray:
+        """The cell of each live recorded trace in the box."""
+        if self._by_reading:
+            found = self.job.gather(box, self.leg, Stopwatch())
+            return found.numbers[found.traces.live]
+        rows, numbers = self.job.index.find(box)
+        # On a grid of headers alone, the index also holds dead traces.
         if len(self.grid.header_axes) == len(self.grid.axes):
             return numbers[self.job.survey.is_live(rows)]
         return numbers
@@ -119,7 +135,7 @@ class Excerpts:
         margin = _READ_AROUND if self.solved and placement.needs_neighbours(grid) else 0
         box = self._fitted(wanted, max(16, _MOST_SAMPLES // job.survey.samples), margin)
         numbers = grid.written_in(box)
-        found = job.gather(box, "solved" if self.solved else "binned", clock)
+        found = job.gather(box, self.leg, clock)
         found = found[found.traces.live & np.isin(found.numbers, numbers)]
         after, homes = None, numbers
         if self.onto:
@@ -135,18 +151,15 @@ class Excerpts:
 
     def coverage(self) -> Coverage:
         job, grid = self.job, self.grid
-        box = self._fitted(np.array(grid.shape), _MOST_COUNTED)
+        box = self._fitted(np.array(grid.shape), self._most_counted)
         start, stop = np.array(box).T
         shape = tuple((stop - start).tolist())
 
-        def total(numbers: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-            cells = grid.unravel(numbers) - start
-            inside = ((cells >= 0) & (cells < shape)).all(axis=1)
-            places = np.ravel_multi_index(tuple(cells[inside].T), shape)
-            weights = None if weights is None else weights[inside]
-            return np.bincount(places, weights, math.prod(shape)).reshape(shape)
+        def total(numbers: np.ndarray) -> np.ndarray:
+            places = np.ravel_multi_index(tuple((grid.unravel(numbers) - start).T), shape)
+            return np.bincount(places, minlength=math.prod(shape)).reshape(shape)
 
-        before = total(self._live(*job.index.find(box)))
+        before = total(self._live(box))
         if not self.solved or self.onto:
             return Coverage(
                 box, before, total(job.targets.find(box)[1]) if self.onto else None, None
@@ -192,7 +205,7 @@ class Excerpts:
     def where(self, box: Box, shown: Sequence[int]) -> str:
         """For a caption: the place of the box along axes not shown, and whether it is a part."""
         places = [
-            f"{axis.name} {_origin(self.grid, i) + axis.step * box[i][0]:.8g} {self.unit(i)}".strip()
+            f"{axis.name} {_origin(self.grid, i) + axis.step * box[i][0]:.8g} {self.unit(i)}"
             for i, axis in enumerate(self.grid.axes)
             if i not in shown and axis.count > 1
         ]
@@ -201,12 +214,12 @@ class Excerpts:
             for i in shown
             if box[i] != (0, self.grid.shape[i])
         ]
-        at = f" At {', '.join(places)}." if places else ""
+        at = f" At {', '.join(map(str.strip, places))}." if places else ""
         return at + (f" A central part: {' and '.join(parts)}." if parts else "")
 
 
 def _origin(grid: Grid, axis: int) -> float:
-    """A position along a rotated grid means nothing to a reader, so it is counted from its start."""
+    """A position along a rotated grid means nothing to a reader, so count from its start."""
     name = grid.names[axis]
     positional = not grid.native and name in GEOMETRY_AXES and name not in OFFSET_AXES
     return 0.0 if positional and grid.bearing.rotation else grid.axes[axis].origin

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from flowcore.diagnostics import local_similarity
 from flowcore.execution.progress import Stopwatch
@@ -24,6 +25,8 @@ from flowcore.solving.solver import energy
 
 _MOST_TRACES = 300
 _SIMILARITY_SHAPE = (96, 400)
+_SIMILARITY_RADIUS = (5, 11)
+_FAINT = 0.03  # of the mean energy
 _MIDPOINT_AXES = ("midpoint_x", "midpoint_y", "CDP", "INLINE_3D", "CROSSLINE_3D", "CDP_X", "CDP_Y")
 
 
@@ -95,10 +98,9 @@ def _compared(job: Job, panels: list[np.ndarray], x: Scale) -> list[Chart]:
 
 
 def _domain(excerpts: Excerpts) -> str:
-    steps = excerpts.job.preparation("solved" if excerpts.solved else "binned")
-    names = ", ".join(bound.step.stage.name for bound in steps)
+    names = ", ".join(excerpts.stages)
     onto = " The traces asked for are drawn in their nearest cells." if excerpts.onto else ""
-    return (f" All traces on this page have been through {names}." if names else "") + onto
+    return (f" All traces on this page are shown after: {names}." if names else "") + onto
 
 
 def _gathers(excerpts: Excerpts) -> list[Figure]:
@@ -172,9 +174,12 @@ def _removed(job: Job, before: np.ndarray, after: np.ndarray, where: str) -> lis
     first = int((running[length:] - running[:-length]).argmax())
     recorded, kept = (panel[rows, first : first + length] for panel in (before, after))
     removed = recorded - kept
-    if energy(removed) <= 1e-10 * energy(recorded):
+    if energy(removed) <= 1e-10 * energy(recorded) or not kept.any():
         return []
-    similarity = local_similarity(kept, removed, (4, 10))
+    # Where next to nothing was kept, it is a faint copy of the noise, and no signal can be lost.
+    strength = ndimage.uniform_filter(kept.astype(float) ** 2, _SIMILARITY_RADIUS)
+    strong = strength >= _FAINT * strength.mean()
+    similarity = np.where(strong, local_similarity(kept, removed, _SIMILARITY_RADIUS), np.nan)
     x = trace_scale("Recorded trace", len(rows))
     time = time_scale(length, job.survey.dt, job.survey.t0 + first * job.survey.dt)
     panels = {"Recorded": recorded, "Kept": kept, "Removed": removed}
@@ -185,8 +190,9 @@ def _removed(job: Job, before: np.ndarray, after: np.ndarray, where: str) -> lis
     )
     caption = (
         f"{energy(removed) / energy(recorded):.1%} of these traces' energy was removed, with a "
-        f"mean local similarity of {similarity.mean():.2f} to what was kept. Noise looks random and "
-        "has a similarity near 0; events under Removed, and bright patches on the right, are lost "
-        f"signal, or the shift from a trace's true position to its cell's centre.{where}"
+        f"mean local similarity of {np.nanmean(similarity):.2f} to what was kept (grey where that "
+        "is faint). Noise looks random and has a low similarity. Events under Removed, and bright "
+        "patches on the right, are lost signal, or the shift from a trace's true position to its "
+        f"cell's centre.{where}"
     )
     return [Figure("What was removed from the recorded traces", caption, charts)]

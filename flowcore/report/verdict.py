@@ -25,12 +25,17 @@ def verdict(record: Record) -> list[str]:
                 "That is little or no better than leaving them empty: either noise swamps the "
                 "signal or the fill has failed. Check the pictures before you use the result."
             )
-    measured = [each["quality_db"] for each in record["results"] if each.get("quality_db")]
-    sentences += [f"Against the reference, the quality is {quality(each)}." for each in measured]
+    measured = [each for each in record["results"] if each.get("quality_db") is not None]
+    for each in measured:
+        made = each.get("made_quality_db")
+        sentences.append(
+            f"Against the true traces, the result scores {quality(each['quality_db'])}."
+            + ("" if made is None else f" The filled ones alone score {made:.1f} dB.")
+        )
     if complete and not measured and "holdout_db" not in record:
         sentences.append(
-            "The quality was not measured, since no traces were withheld. To measure it, give "
-            "`complete` `holdout: 0.1`."
+            "The quality was not measured, since no traces were withheld. To measure it, add "
+            "“holdout: 0.1” to the flow's complete stage."
         )
     return sentences + ([] if record["warnings"] else ["There were no warnings."])
 

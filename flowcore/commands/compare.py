@@ -1,0 +1,99 @@
+"""`flowcore compare`."""
+
+import logging
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from flowcore.commands.fill import proposed
+from flowcore.errors import InputError, SolverError
+from flowcore.execution.pool import Pool
+from flowcore.execution.workers import open_pool
+from flowcore.flow.model import Flow, load_flow, validate_flow
+from flowcore.pipeline.job import Job
+from flowcore.registry import registry, solvers
+from flowcore.report import comparison
+from flowcore.report.destination import require_destination
+from flowcore.report.trials import Entrant, Trials, flow_entrant
+from flowcore.running import planned
+from flowcore.solving.solver import Solver
+from flowcore.terminal import say, say_table
+
+
+def compare(
+    path: Path,
+    variables: dict[str, str],
+    velocity: Path | None,
+    dt: float | None,
+    names: str | None,
+    windows: int,
+    output: Path | None,
+    jobs: int | None,
+) -> None:
+    output = output or Path(f"{path.name}.compare.html")
+    with open_pool(jobs, shows_progress=True) as pool:
+        wanted = None if names is None else _named(names)
+        with planned(_flow(path, variables, velocity, dt, pool), pool) as (job, _):
+            if not job.gridded:
+                raise InputError(f"{path} has no grid to solve on. Give it `bin` and `complete`.")
+            inputs = [*job.survey.source.paths, *([velocity] if velocity else [])]
+            pool.once(lambda: require_destination(output, ".html", inputs))
+            _compare(job, wanted, windows, output, pool)
+
+
+def _named(names: str) -> list[type[Solver]]:
+    listed = dict.fromkeys(names.replace(",", " ").split())
+    if not listed:
+        raise InputError("--solvers names no solver. List some, like --solvers pmf,kriging.")
+    return [registry().find("solver", name) for name in listed]
+
+
+def _flow(
+    path: Path, variables: dict[str, str], velocity: Path | None, dt: float | None, pool: Pool
+) -> Flow:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        if velocity or dt is not None:
+            raise InputError(
+                f"--velocity and --dt are for a data file, and {path} is a flow. Set them in its "
+                "`nmo` and `read`."
+            )
+        return load_flow(path, variables)
+    if variables:
+        raise InputError(f"NAME=VALUE sets the vars of a flow, and {path} is not a .yaml file.")
+    proposal = pool.once(lambda: proposed(path, velocity, dt))
+    for reason in proposal.reasons if pool.leads else ():
+        say(reason)
+    # The flow is only planned: its solver is never run, and its output never written.
+    complete = {"solver": "auto" if "auto" in solvers() else next(iter(solvers()), "auto")}
+    unwritten = Path(tempfile.gettempdir(), "flowcore-compare.sgy")
+    stages = proposal.stages(path, velocity, dt, complete, unwritten)
+    return validate_flow({"stages": stages}, lambda _: "compare", None)
+
+
+def _compare(
+    job: Job, wanted: list[type[Solver]] | None, windows: int, output: Path, pool: Pool
+) -> None:
+    own, completion = flow_entrant(job), job.plan.completion
+    trials, left_out = Trials(job, windows), []
+    if wanted is None:
+        theirs = type(completion.sweep.solvers[0]) if completion else None
+        wanted = [each for each in solvers().values() if each is theirs or trials.suits(each)]
+        left_out = [name for name, each in solvers().items() if each not in wanted]
+    entrants = [*map(Entrant.with_defaults, wanted), *([own] if own else [])]
+    for warning in (*job.warnings, *registry().problems) if pool.leads else ():
+        logging.getLogger("flowcore").warning(warning)
+    results = pool.map(
+        partial(trials.run, entrants), range(len(entrants)), lambda i: entrants[i].name, "solvers"
+    )
+
+    def conclude() -> None:
+        ranked = comparison.ranked(results)
+        sentences = comparison.summary(trials, ranked, left_out)
+        say_table(comparison.table(ranked))
+        say("\n" + "\n".join(sentences))
+        comparison.write_comparison(trials, ranked, sentences, output)
+        say(f"Wrote {output}")
+        if all(result.failure for result in results):
+            raise SolverError("no solver gave a result. The table says why.")
+
+    pool.once(conclude)

@@ -1,0 +1,161 @@
+"""Runs solvers on the same windows of a job, with the same traces withheld."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from numba.core import event
+
+from flowcore.errors import InputError
+from flowcore.execution.pool import explain
+from flowcore.execution.progress import Stopwatch
+from flowcore.numerics import choose_withheld
+from flowcore.pipeline import pieces
+from flowcore.pipeline.job import Job
+from flowcore.solving import selection
+from flowcore.solving.erratic import quieten
+from flowcore.solving.patches import solve_in_patches
+from flowcore.solving.solver import Solver, energy, solve
+from flowcore.solving.window import Window
+
+SHARE = 0.1
+_SHOWN_TRACES = 60
+
+
+@dataclass(frozen=True)
+class Entrant:
+    name: str
+    method: pieces.Method
+    robust: bool
+
+    @classmethod
+    def with_defaults(cls, solver: type[Solver]) -> "Entrant":
+        # Made when it runs, so that a solver without working defaults fails only its own row.
+        return cls(solver.name, lambda window: solve(solver(), window), solver.robust)
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    energies: list[tuple[float, float]] = field(default_factory=list)
+    """For each window, that of the withheld traces and that of the error."""
+    seconds: float = 0.0
+    """Of CPU, to fill the first window."""
+    predicted: np.ndarray | None = None
+    """The traces of `Trials.shown`, as the solver predicted them."""
+    failure: str = ""
+
+    @property
+    def quality(self) -> float:
+        return selection.decibels(*np.sum(self.energies, axis=0))
+
+
+class Trials:
+    """A sample of a job's windows, drawn in proportion to their traces, the fullest first."""
+
+    def __init__(self, job: Job, count: int) -> None:
+        # Erratic noise is each solver's own problem: withheld traces stay as they were recorded.
+        if job.plan.completion:
+            job.plan.completion = replace(job.plan.completion, robust=False)
+        self.job, self.numbers, self.recorded, self.withheld = job, [], 0, 0
+        loads = job.index.loads
+        waits = np.random.default_rng(job.seed).exponential(size=len(loads)) / loads.clip(1e-30)
+        for number in np.argsort(waits)[: min(10 * count, np.count_nonzero(loads))].tolist():
+            window, withheld = self._split(number)
+            if energy(window.traces[withheld]) and len(self.numbers) < count:
+                self.numbers.append(number)
+                self.recorded += len(withheld)
+                self.withheld += int(withheld.sum())
+            if len(self.numbers) == count:
+                break
+        if not self.numbers:
+            raise InputError(
+                f"the windows of {job.survey.source.name} hold too few live traces to withhold any; "
+                "each needs ten or more. Use more data, or a flow with larger windows."
+            )
+        self.numbers.sort(key=lambda number: -loads[number])
+        self.first, withheld = self._split(self.numbers[0])
+        self.shown = self._shown(self.first.traces[withheld])
+        """Some of the first window's withheld traces, in time."""
+
+    def _split(self, number: int) -> tuple[Window, np.ndarray]:
+        window = pieces.prepare(self.job, number, 1, Stopwatch()).window
+        rng = np.random.default_rng([self.job.seed, number, 1])
+        return window, choose_withheld(replace(window, rng=rng), SHARE)
+
+    def _shown(self, traces: np.ndarray) -> np.ndarray:
+        return self.first.convert(traces[:_SHOWN_TRACES], self.first.domain, "time")
+
+    def suits(self, solver: type[Solver]) -> bool:
+        """A solver that cannot even say is run, so that its row shows why."""
+        try:
+            return bool(solver().suits(self.first.to(solver.domain)))
+        except (Exception, SystemExit):
+            return True
+
+    def run(self, entrants: Sequence[Entrant], which: int) -> Result:
+        entrant, energies, predicted = entrants[which], [], None
+        try:
+            for number in self.numbers:
+                window, withheld = self._split(number)
+                truth, estimate = (
+                    window.traces[withheld],
+                    self._solve(entrant, window.withhold(withheld)),
+                )
+                energies.append((energy(truth), energy(estimate - truth)))
+                predicted = self._shown(estimate) if predicted is None else predicted
+            # Timed apart: predicting a few withheld traces costs some solvers less than a fill.
+            window = self._split(self.numbers[0])[0]
+            with _cpu_seconds() as seconds:
+                self._solve(entrant, window)
+        except (Exception, SystemExit) as error:
+            return Result(entrant.name, failure=explain(error))
+        return Result(entrant.name, energies, max(sum(seconds), 1e-6), predicted)
+
+    def _solve(self, entrant: Entrant, window: Window) -> np.ndarray:
+        if entrant.robust:
+            window = quieten(window.to("time"))[0].to(window.domain)
+        size = {"time": self.job.window_size.get("time", window.transform.length)}
+        return solve_in_patches(entrant.method, window, size, self.job.window_overlap).data
+
+
+def flow_entrant(job: Job) -> Entrant | None:
+    """The flow's own `complete`, if it differs from its solver's defaults."""
+    if (completion := job.plan.completion) is None:
+        return None
+    first, *others = completion.sweep.solvers
+    if not (others or first.model_fields_set or completion.robust != first.robust):
+        return None
+    swept = partial(selection.solve_sweep, completion.sweep, completion.rule)
+    method: pieces.Method = swept if others else partial(solve, first)
+    return Entrant(f"{first.name} (flow)", method, completion.robust)
+
+
+class _Compiling(event.Listener):
+    """Notes, as negative seconds, the CPU that numba takes to compile kernels or to load them."""
+
+    def __init__(self, seconds: list[float]) -> None:
+        self._seconds, self._depth = seconds, 0
+
+    def on_start(self, event: object) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._seconds.append(time.process_time())
+
+    def on_end(self, event: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._seconds[-1] -= time.process_time()
+
+
+@contextmanager
+def _cpu_seconds() -> Iterator[list[float]]:
+    """Afterwards the list sums to the CPU time inside, less that of compiling."""
+    seconds: list[float] = []
+    start = time.process_time()
+    with event.install_listener("numba:compiler_lock", _Compiling(seconds)):
+        yield seconds
+    seconds.append(time.process_time() - start)
