@@ -1,0 +1,41 @@
+# Wu, Bai, Zhang, Wang, Huang and Chen 2020, figures 1 to 7: plane events in strong noise.
+# The noise gives the incomplete data the paper's -8.08 dB, which the first `quality` measures.
+version: 1
+vars:
+  out: out
+  report: true
+  seed: 0
+  midpoints: 10
+  offsets: 10
+  samples: 100
+  missing: 0.8
+  snr: -14.5
+  method: svd  # or factorization, the SVD-free form
+  # The published iteration is rank=3 damping=null accelerate=false start=zeros.
+  rank: null
+  damping: 3
+  accelerate: true
+  start: smooth
+seed: ${seed}
+report: ${report}
+stages:
+  - synth:
+      axes: [midpoint_x, midpoint_y, offset_x, offset_y]
+      shape: ["${midpoints}", "${midpoints}", "${offsets}", "${offsets}"]
+      samples: ${samples}
+      spacing: [20, 20, 100, 100]
+      events: {plane: 3}
+      peak_frequency: 30
+      snr: ${snr}
+  - decimate: {missing: "${missing}"}
+  - quality
+  - fft: {band: [0, 100]}
+  - complete:
+      solver: mssa
+      method: ${method}
+      rank: ${rank}
+      damping: ${damping}
+      accelerate: ${accelerate}
+      start: ${start}
+  - quality
+  - write: {path: "${out}/wu_linear.sgy"}
