@@ -62,7 +62,7 @@ def _draw(labels: np.ndarray, wanted: int, withheld: np.ndarray, rng: np.random.
 def _stations(window: Window, gaps: np.ndarray) -> list[Pattern]:
     """Shots, receivers or both, if most of the gaps lie at stations that recorded nothing."""
     recorded, wanted = window.recorded, window.targets[gaps]
-    if not len(wanted) or np.array_equal(recorded.source, recorded.receiver):
+    if not len(wanted) or np.all(recorded.source == recorded.receiver):
         return []
     found = []
     for known, asked in ((recorded.source, wanted.source), (recorded.receiver, wanted.receiver)):
@@ -104,5 +104,5 @@ def _lines(live: np.ndarray, cells: np.ndarray) -> list[Pattern]:
         outermost = ((position == 0) | (position == extent - 1)).any(axis=1)
         if np.mean(outermost) <= 0.5:
             labels[outermost] = -1
-        patterns.append((labels, explained / all_gaps))
+        patterns.append((labels, float(explained / all_gaps)))
     return patterns

@@ -34,6 +34,12 @@ def long_axes(window: Window) -> int:
     return max(1, sum(n > 1 for n in window.shape))
 
 
+def is_centred(window: Window) -> bool:
+    """Whether the traces lie at the centres of their cells, or nearly."""
+    position = window.recorded.coordinates
+    return bool(abs(position - np.rint(position)).max(axis=1).mean() <= 0.1)
+
+
 def patch_side(window: Window) -> int:
     """Cells along a patch. On one or two axes it holds about 20 or 40 traces."""
     axes = long_axes(window)
@@ -63,7 +69,10 @@ def _solve_block(window: Window, recipe: Recipe) -> Estimate:
         silence = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
         return Estimate(silence, error=np.ones(len(silence), np.float32))
     side = recipe.size or patch_side(window)
-    dips = is_regular(window.live) if recipe.dips is None else recipe.dips
+    dips = recipe.dips
+    if dips is None:
+        # Traces that stray from the cell centres do not alias as their cells would.
+        dips = is_centred(window) and is_regular(window.live)
     # Gaps alias steep events, which need a longer frame to cross a patch.
     frames = _frames(window, recipe.duration or frame_duration(window) * (1.5 if dips else 1))
     data = frames.split(window.transform.inverse(window.data[window.live]))

@@ -44,7 +44,7 @@ class Mosaic:
         padding = 1.6 if fold.ndim <= 2 else 1.3
         waves = Wavenumbers(cells, tuple(math.ceil(padding * n) for n in cells))
         boxes = list(itertools.product(*([span for span, _ in spans] for spans in along)))
-        most = max(np.count_nonzero(self.live[box]) for box in boxes)
+        most = max(int(self.live[box].sum()) for box in boxes)
         direct = most <= _MOST_DIRECT_TRACES and waves.size <= _MOST_DIRECT_WAVES
         self.plan = Plan(recipe, waves, frames, bins, direct, dips)
         self.layout = tuple(map(len, along))

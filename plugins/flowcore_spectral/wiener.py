@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 from pydantic import Field
 
 from flowcore import Estimate, Solver, Window
-from flowcore_spectral.learning import long_axes, patch_side, reconstruct
+from flowcore_spectral.learning import is_centred, long_axes, patch_side, reconstruct
 from flowcore_spectral.patch import Recipe
 
 
@@ -62,6 +62,10 @@ class Wiener(Solver):
             coupling=self.coupling,
         )
         return reconstruct(window, recipe)
+
+    def suits(self, window: Window) -> bool:
+        """Not where traces were binned on three or four axes: there it is slow, and moves them."""
+        return long_axes(window) <= 2 or is_centred(window)
 
     def neighbours(self, window: Window) -> list[Self]:
         """Smaller patches for rough data, pooled ones for weak signal, large ones for planes."""

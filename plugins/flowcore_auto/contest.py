@@ -1,0 +1,108 @@
+"""Runs the candidates on rehearsals, and narrows them to the few that are worth blending."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flowcore import Estimate, Solver, Window, solve
+from flowcore_auto.blend import advantage, energies, shares
+from flowcore_auto.rehearsals import Rehearsal
+
+MOST_BLENDED = 3
+_MOST_NEIGHBOURS = 4
+_FLAWLESS_DB = 60.0  # far below the noise of any recording, so no rival is worth trying
+
+
+@dataclass
+class Contest:
+    """The candidates that are still in, their errors so far, and what became of the others."""
+
+    solvers: dict[str, Solver]
+    """Every candidate that has not failed, by its label."""
+    dropped: dict[str, str]
+    """Why each of the others failed."""
+    scores: dict[str, float] = field(default_factory=dict)
+    """In dB, on the first rehearsal that each took part in."""
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
+    """For the contenders: the withheld traces less their predictions."""
+
+    def run(self, label: str, window: Window) -> Estimate | None:
+        """A candidate's estimate. One that fails is out of the contest."""
+        try:
+            own = replace(window, rng=window.rng.spawn(1)[0], warm=None)
+            return solve(self.solvers[label], own)
+        except MemoryError:
+            raise  # It depends on the machine, and the result must not.
+        except Exception as error:
+            self.dropped[label] = f"{type(error).__name__}: {error}"
+            del self.solvers[label]
+            self.errors.pop(label, None)
+            return None
+
+    def begin(self, labels: list[str], rehearsal: Rehearsal) -> None:
+        """Forget earlier errors, and try these candidates."""
+        self.errors = {}
+        self._enter(labels, rehearsal)
+
+    def add_neighbours(self, rehearsal: Rehearsal) -> None:
+        """Try the nearby settings that the two leaders propose."""
+        for leader in self.ranking()[:2]:
+            solver = self.solvers[leader]
+            try:
+                nearby = solver.neighbours(rehearsal.window.to(solver.domain))[:_MOST_NEIGHBOURS]
+            except Exception as error:
+                self.dropped[f"neighbours of {leader}"] = f"{type(error).__name__}: {error}"
+                continue
+            fresh = {label_of(s): s for s in nearby if label_of(s) not in self.solvers}
+            self.solvers |= fresh
+            self._enter(list(fresh), rehearsal)
+
+    def extend(self, rehearsal: Rehearsal) -> None:
+        """Try the contenders on more withheld traces."""
+        for label in list(self.errors):
+            if estimate := self.run(label, rehearsal.window):
+                more = rehearsal.truth - estimate.data
+                self.errors[label] = np.concatenate([self.errors[label], more])
+
+    def ranking(self) -> list[str]:
+        """The contenders, best first."""
+        return sorted(self.errors, key=lambda label: energies(self.errors[label]).sum())
+
+    def keep(self, labels: list[str]) -> None:
+        self.errors = {label: self.errors[label] for label in labels}
+
+    def useful(self) -> list[str]:
+        """The contenders that the best blend is made of, best first."""
+        ranking = self.ranking()
+        if not ranking:
+            return []
+        weights = shares(np.array([self.errors[label] for label in ranking]), MOST_BLENDED)
+        return [label for label, weight in zip(ranking, weights, strict=True) if weight]
+
+    def promising(self) -> list[str]:
+        """The useful contenders, the best one, and those too close to it to be told apart."""
+        ranking, useful = self.ranking(), self.useful()
+        close = [label for label in ranking[1:] if self.lead(ranking[0], label) < 1]
+        return list(dict.fromkeys(ranking[:1] + useful + close))[:MOST_BLENDED]
+
+    def lead(self, label: str, rival: str) -> float:
+        """By how many standard errors a contender is better than another."""
+        return advantage(energies(self.errors[label]), energies(self.errors[rival]))
+
+    def _enter(self, labels: list[str], rehearsal: Rehearsal) -> None:
+        signal = energies(rehearsal.truth).sum()
+        flawless = signal * 10 ** (-_FLAWLESS_DB / 10)
+        for label in labels:
+            if any(energies(error).sum() < flawless for error in self.errors.values()):
+                return
+            if estimate := self.run(label, rehearsal.window):
+                self.errors[label] = rehearsal.truth - estimate.data
+                ratio = (signal + 1e-30) / (energies(self.errors[label]).sum() + 1e-30)
+                self.scores.setdefault(label, round(float(10 * np.log10(ratio)), 2))
+
+
+def label_of(solver: Solver) -> str:
+    """The solver's name, with the parameters that are not at their defaults."""
+    changed = solver.model_dump(exclude_defaults=True)
+    listing = ", ".join(f"{key}={value}" for key, value in changed.items())
+    return f"{solver.name}({listing})" if changed else solver.name

@@ -1,0 +1,197 @@
+"""Chooses and blends solvers by how well they predict withheld traces.
+
+With d the withheld traces and e_j = d - p_j the error of candidate j, which never saw them, the
+weights are those of stacked regression (Breiman 1996, Machine Learning 24, 49):
+
+    minimise |sum_j w_j e_j|^2,    w_j >= 0,    sum_j w_j = 1.
+
+The candidates with a weight then run on all the traces, and the estimate is sum_j w_j p_j.
+"""
+
+import difflib
+import itertools
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field, field_validator
+
+import flowcore
+from flowcore import Estimate, Solver, SolverError, Window
+from flowcore_auto import blend, rehearsals
+from flowcore_auto.contest import MOST_BLENDED, Contest, label_of
+
+# A small window is as a rule one of many, whose withheld traces add up, so it gets a brief contest.
+_SMALL_SAMPLES = 100_000
+# On a large one, every run is dear, so the candidates first meet on an excerpt.
+_LARGE_SAMPLES, _LARGE_CELLS = 1_000_000, 5000
+_PRECISION_DB = 0.3  # the standard error of the holdout figure at which no more folds are run
+_WITHOUT_CONTEST = ("kriging", "wiener")  # these need the fewest traces
+
+
+class Auto(Solver):
+    """Tries the installed solvers on withheld traces, and keeps or blends the best."""
+
+    name: ClassVar[str] = "auto"
+    scattered: ClassVar[bool] = True
+    robust: ClassVar[bool] = True
+
+    candidates: tuple[str | dict[str, Any], ...] | None = Field(None, min_length=1)
+    """The solvers to try: names, or mappings such as `{solver: kriging, reciprocity: false}`.
+    By default, every installed solver that suits the window."""
+
+    @field_validator("candidates")
+    @classmethod
+    def _check_candidates(cls, entries: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
+        for entry in entries or ():
+            _build(entry)
+        return entries
+
+    def solve(self, window: Window) -> Estimate:
+        contest = self._entrants(window)
+        truth = _hold(contest, window)
+        while contest.solvers:
+            if estimate := _final(contest, window, truth):
+                return estimate
+        reasons = "; ".join(f"{label}: {why}" for label, why in contest.dropped.items())
+        raise SolverError(
+            f"auto has no solver left for this window ({reasons or 'none suits it'}). "
+            "List others under `candidates`."
+        )
+
+    def _entrants(self, window: Window) -> Contest:
+        if self.candidates:
+            return Contest({label_of(s): s for s in map(_build, self.candidates)}, {})
+        contest = Contest({}, {})
+        for name, kind in _installed().items():
+            try:
+                solver = kind()
+                if solver.suits(window.to(solver.domain)):
+                    contest.solvers[name] = solver
+            except Exception as error:
+                contest.dropped[name] = f"{type(error).__name__}: {error}"
+        return contest
+
+
+def _installed() -> dict[str, type[Solver]]:
+    return {name: kind for name, kind in flowcore.solvers().items() if not issubclass(kind, Auto)}
+
+
+def _build(entry: str | dict[str, Any]) -> Solver:
+    parameters = {"solver": entry} if isinstance(entry, str) else dict(entry)
+    name, installed = parameters.pop("solver", None), _installed()
+    if name is None:
+        raise ValueError("a candidate's mapping needs the key `solver`, as {solver: pmf, rank: 3}")
+    if not isinstance(name, str) or name not in installed:
+        nearest = difflib.get_close_matches(str(name), installed, n=1)
+        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        raise ValueError(f"{name!r} cannot be a candidate.{hint} Valid: {', '.join(installed)}")
+    return installed[name](**parameters)
+
+
+def _hold(contest: Contest, window: Window) -> np.ndarray:
+    """Run the contest. Returns the withheld traces, whose errors the contest is left holding."""
+    samples = window.live.size * window.transform.length
+    large = samples > _LARGE_SAMPLES or window.live.size > _LARGE_CELLS
+    small = samples < _SMALL_SAMPLES and not large
+    folds = rehearsals.folds(window, 0.15 if small else 0.1)
+    first = next(folds, None)
+    if first is None:
+        return window.traces[:0]
+
+    binned = rehearsals.is_binned(window)
+    contest.begin(_shortlist(contest, window, large, binned), first)
+    if not small and not large:
+        contest.add_neighbours(first)
+    if binned:
+        _drop_gridded(contest)
+    contest.keep(contest.promising())
+
+    truth = first.truth
+    most = 0 if large else int(len(contest.errors) > 1) if small else None
+    for rehearsal in itertools.islice(folds, most):
+        if not contest.errors or _is_precise(contest.errors[contest.ranking()[0]], truth):
+            break
+        contest.extend(rehearsal)
+        truth = np.concatenate([truth, rehearsal.truth])
+        if len(truth) >= 4 * len(first.truth):
+            contest.keep(contest.useful())
+    return truth
+
+
+def _shortlist(contest: Contest, window: Window, large: bool, binned: bool) -> list[str]:
+    """The candidates that earn a full rehearsal."""
+    everyone = list(contest.solvers)
+    if len(everyone) == 1:
+        return everyone
+    if lattice := rehearsals.coarser_lattice(window):
+        contest.begin(everyone, lattice)
+        ranking = contest.ranking()[:MOST_BLENDED]
+        return [each for each in ranking if contest.scores[each] > contest.scores[ranking[0]] - 1]
+    if large and (excerpt := rehearsals.excerpt(window)):
+        contest.begin(everyone, excerpt)
+        if binned:
+            _drop_gridded(contest)
+        return contest.promising()
+    return everyone
+
+
+def _drop_gridded(contest: Contest) -> None:
+    """Keep a solver that moves traces to the cell centres only if it clearly beats the others.
+
+    Withheld traces lie along recorded lines and hold noise, which hides much of what binning costs.
+    """
+    ranking = contest.ranking()
+    exact = [label for label in ranking if contest.solvers[label].scattered]
+    if exact:
+        contest.keep([x for x in ranking if x in exact or contest.lead(x, exact[0]) > 3])
+
+
+def _is_precise(error: np.ndarray, truth: np.ndarray) -> bool:
+    """Whether enough traces were withheld to know the ratio of signal to error."""
+    signal, misfit = blend.energies(truth), blend.energies(error)
+    if misfit.sum() <= 1e-4 * signal.sum():
+        return True
+    spread = np.linalg.norm(signal / (signal.sum() + 1e-30) - misfit / misfit.sum())
+    return bool(10 * np.log10(1 + spread) < _PRECISION_DB)
+
+
+def _final(contest: Contest, window: Window, truth: np.ndarray) -> Estimate | None:
+    """The blend of the winners run on every trace, or None if one of them fails and is dropped."""
+    holdout = None
+    if members := contest.useful():
+        weights, misfits = blend.fit(np.array([contest.errors[each] for each in members]), truth)
+        holdout = float(blend.energies(truth).sum()), float(misfits.sum())
+    else:
+        members = [min(contest.solvers, key=lambda label: _fallback_order(contest, label))]
+        weights = np.ones((1, window.traces.shape[1]), np.float32)
+
+    spectrum = blend.energies(window.traces.T)
+    shares = weights @ spectrum / spectrum.sum()
+    total = np.zeros((len(window.targets), len(spectrum)), np.complex64)
+    errors, chosen = [], {}
+    for label, weight, share in zip(members, weights, shares, strict=True):
+        estimate = contest.run(label, window)
+        if estimate is None:
+            return None
+        total += weight * estimate.data
+        errors += [] if estimate.error is None else [(estimate.error, share + 1e-6)]
+        chosen[label] = estimate.notes
+
+    notes: dict[str, Any] = {
+        "solver": contest.solvers[members[int(np.argmax(shares))]].name,
+        "weights": {label: round(float(x), 3) for label, x in zip(members, shares, strict=True)},
+        "scores": contest.scores,
+        "by_band": bool(np.ptp(weights, axis=1).any()),
+        "members": chosen,
+    }
+    error = None
+    if errors:
+        each, importance = zip(*errors, strict=True)
+        error = np.average(each, axis=0, weights=importance).astype(np.float32)
+    notes |= {"dropped": contest.dropped} if contest.dropped else {}
+    return Estimate(total, error=error, notes=notes, holdout=holdout)
+
+
+def _fallback_order(contest: Contest, label: str) -> tuple[float, bool]:
+    """With no errors to fit weights to: by an earlier score, then by the need for few traces."""
+    return -contest.scores.get(label, -np.inf), contest.solvers[label].name not in _WITHOUT_CONTEST
