@@ -42,8 +42,8 @@ def run(
 
     `vars` sets the flow's variables, `jobs` the number of local workers (default: every core), and
     `progress` shows it on standard error. Under an MPI launcher every rank must make this call, and
-    each gets the record, `window_details` on rank 0 alone. Raises `InputError` if the flow or a file
-    is at fault, and `SolverError` if the solver failed.
+    each gets the record, `window_details` on rank 0 alone. Raises `InputError` if the flow or a
+    file is at fault, and `SolverError` if the solver failed.
     """
     with open_pool(jobs, progress) as pool:
         return run_flow(load_flow(Path(flow).expanduser(), vars), pool, fixed=jobs is not None)

@@ -26,7 +26,8 @@ def check(path: Path, variables: dict[str, str], jobs: int | None) -> None:
         rows = [
             (
                 "input",
-                f"{survey.source.name}: {survey.count:,} traces, {survey.count - survey.live:,} dead",
+                f"{survey.source.name}: {survey.count:,} traces, {survey.count - survey.live:,} "
+                "dead",
             ),
             ("time", f"{survey.samples:,} samples of {survey.dt * 1e3:g} ms from {survey.t0:g} s"),
             *(_grid(job) if job.gridded else ()),
@@ -67,6 +68,7 @@ def _grid(job: Job) -> list[tuple[str, str]]:
         ("missing", f"{100 * (1 - occupied / grid.count):.1f} % of the cells"),
         (
             "windows",
-            f"{len(job.windows):,} of {' x '.join(map(str, job.windows.shape))} cells, {length:,} samples at a time",
+            f"{len(job.windows):,} of {' x '.join(map(str, job.windows.shape))} cells, "
+            f"{length:,} samples at a time",
         ),
     ]

@@ -69,10 +69,12 @@ def _show(survey: LandSurvey, folder: Path) -> None:
     made = headers[fields.FOLD] == 0
     before = quality_db(survey.traces(*stations), shots)
     say(
-        f"Before: {before:.1f} dB on the recorded traces, and {made[middle].mean():.0%} of the cells empty"
+        f"Before: {before:.1f} dB on the recorded traces, and {made[middle].mean():.0%} of the "
+        "cells empty"
     )
     say(
-        f"After:  {quality_db(truth, filled[middle]):.1f} dB on all cells, in the survey's full-fold middle"
+        f"After:  {quality_db(truth, filled[middle]):.1f} dB on all cells, in the survey's "
+        "full-fold middle"
     )
 
     chosen = np.flatnonzero((from_centre[:, 0] == 3) & (abs(from_centre[:, 1] - 4) <= 2))

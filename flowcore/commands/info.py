@@ -62,7 +62,8 @@ def _facts(survey: Survey) -> dict[str, Any]:
         measured = np.median(fields.offsets(survey.sample, "prestack"))
         if stated and abs(stated - measured) > 0.1 * stated + 2:
             warnings.append(
-                f"the median offset is {measured:g} by the coordinates and {stated:g} by the offset "
+                f"the median offset is {measured:g} by the coordinates and {stated:g} by the "
+                "offset "
                 "header. Check the coordinate scalar; `coordinate_scalar` in `read` overrules it."
             )
     return {

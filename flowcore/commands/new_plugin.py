@@ -37,5 +37,6 @@ def new_plugin(given: str) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(Template(template.read_text()).substitute(words))
     say(
-        f"Wrote the solver {name} in {folder / places['solver.py']}. {folder / 'README.md'} has the next steps."
+        f"Wrote the solver {name} in {folder / places['solver.py']}. {folder / 'README.md'} has "
+        "the next steps."
     )

@@ -106,8 +106,8 @@ class Document:
         if self._values > MAX_VALUES or len(place) > MAX_DEPTH:
             raise self._error(
                 node,
-                f"the flow expands to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. Remove "
-                "aliases (*name) that repeat or contain themselves.",
+                f"the flow expands to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels. "
+                "Remove aliases (*name) that repeat or contain themselves.",
             )
         if node.tag not in _CORE_TAGS:
             raise self._error(node, f"the tag {node.tag!r} is not allowed. Give a plain value.")

@@ -38,6 +38,8 @@ class Layout:
     interval: float = 0.0
     """The binary header's sample interval in microseconds."""
     notes: tuple[str, ...] = ()
+    first_header: bytes = b""
+    """The first trace's as it is in the file, if later ones hold junk."""
 
     @property
     def record(self) -> int:
@@ -132,6 +134,13 @@ def _segy_layout(
         path, "SEG-Y", order, code, in_binary, first, 0, extensions, head[:_PAGE], fields, interval
     )
     layout = _confirmed(claimed, file, end, samples)
+    lengths = layout.lengths()
+    if not np.isin(lengths, (0, layout.samples % 2**16, lengths[0])).all():
+        note = (
+            f"{path}: some trace headers hold junk. Where the sample count is wrong, the first "
+            "trace's interval and delay are used."
+        )
+        layout = replace(layout, notes=(note,), first_header=layout.spread(1)[0, :240].tobytes())
     if revised and word("Q", 3513) > layout.count:
         raise InputError(
             f"{path} is truncated: its binary header promises {word('Q', 3513):,} traces and it "
@@ -178,9 +187,8 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
     steady = [layout for layout in fitting if given or (layout.lengths() == in_trace).all()]
     if not steady:
         _refuse_variable_lengths(claimed, file, end)
-        # Some trace headers may be blank, but a stride that lands among the samples is wrong.
-        steady = [each for each in fitting if len(set(each.lengths().tolist()) - {0}) <= 1]
-        steady = [each for each in steady if each.samples == claimed.samples]
+        # Trace headers may be blank or junk; the binary header and the size then suffice.
+        steady = [each for each in fitting if each.samples == claimed.samples]
     if not steady and claimed.first > 3600:  # an old file may hold junk in the text header count
         plain = dividing(3600, claimed.samples)
         steady = [layout for layout in plain if (layout.lengths() == claimed.samples).all()]
@@ -213,8 +221,8 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
     count, rest = divmod(end - claimed.first, record)
     if not rest:
         raise InputError(
-            f"{path}: the trace headers disagree on the sample count, and the file may be damaged. "
-            f"If every trace has {samples} samples, give `read` `samples: {samples}`."
+            f"{path}: the binary header has no sample count, and the trace headers disagree. If "
+            f"every trace has {samples} samples, give `read` `samples: {samples}`."
         )
     raise InputError(
         f"{path} is truncated: after {count:,} whole traces of {samples} samples, trace "

@@ -130,8 +130,12 @@ class SegyFiles(Source):
 
     def _headers(self, layout: Layout, records: np.ndarray) -> np.ndarray:
         """Standard big-endian headers, with the user's corrections made."""
-        raw = records[:, :240].copy() if layout.order == ">" else records.take(fields.SWAPPED, 1)
-        headers = raw.view(fields.HEADER)[:, 0]
+        headers = _standard(records, layout.order)
+        if layout.first_header:
+            first = _standard(np.frombuffer(layout.first_header, np.uint8)[None], layout.order)
+            junk = ~np.isin(headers["TRACE_SAMPLE_COUNT"], (0, layout.samples % 2**16))
+            for name in ("TRACE_SAMPLE_INTERVAL", "DelayRecordingTime", "ScalarTraceHeader"):
+                headers[name][junk] = first[name]
         options = self._options
         if options.dt:
             headers["TRACE_SAMPLE_INTERVAL"] = 0
@@ -199,6 +203,11 @@ class SegyFiles(Source):
         return [self.angles]
 
 
+def _standard(records: np.ndarray, order: str) -> np.ndarray:
+    raw = records[:, :240].copy() if order == ">" else records.take(fields.SWAPPED, axis=1)
+    return raw.view(fields.HEADER)[:, 0]
+
+
 def _unit(layout: Layout) -> str | None:
     return {b"\0\1": "m", b"\0\2": "ft"}.get(layout.binary[54:56])
 
@@ -227,12 +236,11 @@ def _word_values(records: np.ndarray, word: HeaderWord, order: str) -> np.ndarra
 def _extended_coordinates(layout: Layout, records: np.ndarray) -> dict[str, np.ndarray]:
     if not layout.extensions or records[0, 472:480].tobytes() not in _EXTENSION_NAMES:
         return {}
-    standard = records[:, :240] if layout.order == ">" else records.take(fields.SWAPPED, 1)
     found = {}
     for name, at in _EXTENDED.items():
         word = HeaderWord(byte=at + 1, type="float64")
         if (values := _word_values(records[:, 240:], word, layout.order)).any():
-            fallback = fields.header_values(standard.view(fields.HEADER)[:, 0], name)
+            fallback = fields.header_values(_standard(records, layout.order), name)
             found[name] = np.where(values != 0, values, fallback)
     return found
 

@@ -29,11 +29,13 @@ class Table:
     """Lower-case column names, units included; empty if the table has none."""
     preamble: str
     """All the text above the numbers, in lower case."""
+    maybe_thousands: list[bool]
+    """For each column, whether every value is like 1.500, which was read as a decimal."""
 
 
 def read_table(path: Path, what: str) -> Table:
     """Columns split by spaces, tabs, commas or semicolons, under any titles and comments."""
-    text = unicodedata.normalize("NFKC", read_text(path, what, MAX_TABLE_BYTES))
+    text = unicodedata.normalize("NFKC", read_text(path, what, MAX_TABLE_BYTES, "cp1252"))
     text = text.translate({0x2212: "-", 0x2019: "'", 0x200B: None})
     above: list[str] = []
     rows: dict[int, str] = {}
@@ -43,7 +45,9 @@ def read_table(path: Path, what: str) -> Table:
             above += [] if rows or not re.search(r"\w", line) else [line.lstrip("#/!%* ")]
         elif rows or re.fullmatch(r"""[-+\d\s.,;|'"eEdD]*\d[\s.,;|"]*""", content):
             rows[number] = content
-        elif re.match(r"""[\s"]*[-+.\d]+[\s",;|]+[-+.\d]""", content):
+        elif re.search(r"(^|\W)\d+(\W|$)", content) and re.fullmatch(
+            r"""(?:[\s",;|]*+(?=[^\s",;|]*\d)[-+.\w]++){2,}[\s",;|]*""", content
+        ):
             rows[number] = content  # a first row with a typing error is no title
         else:
             above.append(line)
@@ -71,9 +75,11 @@ def read_table(path: Path, what: str) -> Table:
     lines = list(cells)
     columns = [_numbers(path, column, lines) for column in zip(*cells.values(), strict=True)]
     preamble = "\n".join(above).lower()
-    return Table(
-        path, np.stack(columns, axis=1), lines, _names(preamble, separator, width), preamble
-    )
+    names, values = _names(preamble, separator, width), np.stack(columns, axis=1)
+    grouped = [
+        all(re.fullmatch(r"[1-9][.,]\d{3}", row[i]) for row in cells.values()) for i in range(width)
+    ]
+    return Table(path, values, lines, names, preamble, grouped)
 
 
 def _separator(rows: list[str]) -> str:

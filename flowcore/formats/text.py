@@ -15,8 +15,8 @@ _MARKS = (
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_text(path: Path, what: str, limit: int) -> str:
-    """The text, with plain line ends. Bytes of a legacy code page come back as `UNREADABLE`."""
+def read_text(path: Path, what: str, limit: int, legacy: str | None = None) -> str:
+    """The text, with plain line ends. A code page is read as `legacy`, or is `UNREADABLE`."""
     require_file(path)
     if (size := path.stat().st_size) > limit:
         raise InputError(
@@ -27,6 +27,8 @@ def read_text(path: Path, what: str, limit: int) -> str:
     if encoding == "utf-8" and 4 * raw.count(0) > len(raw):
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
     text = raw.decode(encoding, errors="replace").rstrip("\x1a\0")
+    if legacy and encoding == "utf-8" and UNREADABLE in text:
+        text = raw.decode(legacy, errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not text, and a {what} must be. Is it the right file?")
     return (

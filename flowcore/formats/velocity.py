@@ -50,10 +50,11 @@ def read_picks(
     speeds = table.values[:, velocity] * _metres_per_second(
         table, velocity, length_unit, velocity_unit
     )
-    for row in np.flatnonzero((speeds < 30) | (speeds > 20_000) | (times < -1))[:1]:
+    swapped = not table.names and times.min() >= 1 and speeds.min() < 1000
+    for row in np.flatnonzero((speeds < 30) | (speeds > 20_000) | (times < -1) | swapped)[:1]:
         raise InputError(
             f"{path}:{table.lines[row]}: {speeds[row]:g} m/s at {times[row]:g} s is not a seismic "
-            "velocity pick. Correct the row; the last two columns must be time and then velocity, "
+            "velocity pick. Correct the row. The last two columns must be time and then velocity, "
             "unless a line above names them."
         )
     speeds /= _METRES_PER_SECOND[f"{length_unit}/s"]
@@ -76,11 +77,17 @@ def _columns(table: Table) -> tuple[int, int, list[int], Location | None]:
         next((role for role, sign in _ROLES.items() if re.search(sign, name.replace("_", " "))), "")
         for name in table.names
     ]
+    interval = [bool(re.search(r"\bv_?int|interval", name)) for name in table.names]
+    roles = ["" if skipped else role for role, skipped in zip(roles, interval, strict=True)]
+    if any(interval) and "velocity" not in roles:
+        raise InputError(f"{table.path} holds interval velocities. Convert them to RMS velocities.")
     if roles.count("time") == roles.count("velocity") == 1:
         time, velocity = roles.index("time"), roles.index("velocity")
         for needed, location in _LOCATIONS.items():
             if all(role in roles for role in needed):
                 return time, velocity, [roles.index(role) for role in needed], location
+        if width == 2 + sum(interval):
+            return time, velocity, [], None
     else:
         time, velocity = width - 2, width - 1
         if roles.count("velocity") > 1 or "velocity" in roles[:-1] or "time" in roles[-1:]:
@@ -90,7 +97,8 @@ def _columns(table: Table) -> tuple[int, int, list[int], Location | None]:
             )
     if not 2 <= width <= 4:
         raise InputError(
-            f"{table.path}:{table.lines[0]}: the table has {width} columns. Give time and velocity, "
+            f"{table.path}:{table.lines[0]}: the table has {width} columns. Give time and "
+            "velocity, "
             "after x and y, inline and crossline, or CDP if they vary in space. With decimal "
             "commas, put semicolons between the columns."
         )
@@ -133,7 +141,8 @@ def _metres_per_second(table: Table, column: int, length_unit: str, given: str |
     slowest, fastest = table.values[:, column].min(), table.values[:, column].max()
     unit = given or _stated(table, column, signs)
     if unit:
-        return _METRES_PER_SECOND[unit]
+        grouped = unit != "km/s" and table.maybe_thousands[column]
+        return _METRES_PER_SECOND[unit] * (1000 if grouped else 1)
     if fastest < 20 and length_unit == "m":
         return _METRES_PER_SECOND["km/s"]
     # No rock near the surface is this fast in m/s, but water is in ft/s.

@@ -81,6 +81,9 @@ class SuEncoder(Encoder):
         headers[:] = traces.headers
         headers["TRACE_SAMPLE_COUNT"] = self._stream.samples
         headers["TRACE_SAMPLE_INTERVAL"] = self._interval
+        # Other readers would apply the junk that old files hold in the time scalar.
+        junk = (fields.time_unit(headers) == 1e-3) & (abs(headers["ScalarTraceHeader"]) != 1)
+        headers["ScalarTraceHeader"][junk] = 0
         stale = abs(fields.delays(headers) - traces.t0) > 1e-8
         headers["DelayRecordingTime"][stale], headers["ScalarTraceHeader"][stale] = self._delay
         muted = traces.unmuted[:, 0] > 0
@@ -121,22 +124,22 @@ def text_lines(raw: bytes) -> list[str]:
 
 
 def _with_history(lines: list[str], history: Sequence[str]) -> bytes:
-    """Write the history on blank lines; failing those, after short ones or over the last."""
+    """Write the history on blank lines or, failing those, in the margin beside the last ones.
+
+    Only a header with no room at all loses a line; the run record keeps it whole.
+    """
     story = re.sub(r"[^ -~]", "?", "; ".join(history))
     blank = [i for i, line in enumerate(lines) if re.fullmatch(r"\s*C?\s*\d*\s*", line)]
-    used = [i for i in range(38) if i not in blank]
-    below = [i for i in blank if i > max(used, default=-1)]
+    below = [i for i in blank if set(range(i, 38)) <= set(blank)]
     for i in blank:
         lines[i] = f"C{i + 1:2d} "
-    free = below if len(below) >= 4 else blank
-    if not free:
-        shortest = min(range(40), key=lambda i: len(lines[i].rstrip()))
-        free = [shortest] if len(lines[shortest].rstrip()) < 56 else [39]
-        lines[free[0]] = lines[free[0]].rstrip()[:55] + " "
-    width = 80 - len(lines[free[0]])
+    free, width = below if len(below) >= 4 else blank, 76
+    if len(free) < 4 and (short := [i for i in range(40) if len(lines[i].rstrip()) < 44]):
+        free, width = short[-(len(story) // 24 + 2) :], 34
+    free = free or [39]
     parts = textwrap.wrap(story, width, max_lines=len(free), placeholder=" ...")
     for i, part in zip(free, parts, strict=False):
-        lines[i] += part
+        lines[i] = lines[i].ljust(80)[: 78 - width] + ("| " if width < 76 else lines[i][2:4]) + part
     return "".join(line.ljust(80) for line in lines).encode("cp037")
 
 

@@ -177,7 +177,7 @@ def nearest_cells(coordinates: np.ndarray) -> np.ndarray:
 
 
 def turn(points: np.ndarray, degrees: float) -> np.ndarray:
-    """Rotate (points, 2) anticlockwise. No BLAS, so that a point's result is the same in any batch."""
+    """Rotate (points, 2) anticlockwise. No BLAS, so that any batch gives the same bits."""
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     x, y = points.T
     return np.stack([cos * x - sin * y, sin * x + cos * y], axis=1)

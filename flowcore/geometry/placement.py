@@ -33,7 +33,7 @@ def place(grid: Grid, cells: np.ndarray, known: np.ndarray, stations: np.ndarray
 def _constraints(
     grid: Grid, cells: np.ndarray, usual_offset: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Linear equations on the four coordinates: weights (equations, 4), values (cells, equations)."""
+    """Equations on the four coordinates: weights (equations, 4), values (cells, equations)."""
     centres, zero = grid.centres(cells), np.zeros(len(cells))
     given = {name: centres[name] for name in centres if name in LINEAR_AXES}
     if grid.stacked or grid.bearing.positions != "prestack":

@@ -87,7 +87,7 @@ def resample(
 ) -> np.ndarray:
     """Trace i at the fractional samples `curves[which[i]]`, and zero outside `valid[i]`."""
     steps = np.rint(curves.clip(0, samples.shape[1] - 1) * _FRACTIONS).astype(np.uint32)
-    return _resample(np.require(samples, np.float32, "CW"), steps, valid, which, _TABLE)
+    return _resample(np.require(samples, np.float32, ["C", "W"]), steps, valid, which, _TABLE)
 
 
 @kernel
@@ -101,6 +101,8 @@ def _resample(
         trace, out, curve = samples[i], result[i], steps[which[i]]
         for j in range(len(trace)):
             padded[j + _TAPS // 2 - 1] = trace[j]
+        padded[: _TAPS // 2 - 1] = trace[0]
+        padded[len(trace) + _TAPS // 2 - 1 :] = trace[-1]
         first, stop = valid[i]
         out[:first] = 0
         out[stop:] = 0

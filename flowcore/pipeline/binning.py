@@ -91,7 +91,7 @@ def _axis(
         return Axis(name, origin or 0.0, step, wanted.count or math.ceil(360 / step - 1e-9))
 
     def cell_of(value: float, start: float) -> int:
-        return int(nearest_cells(np.round(np.float64(value - start) / step, 6)))
+        return int(nearest_cells(np.array(round((value - start) / step, 6))))
 
     if origin is None:
         phase = fitting.fit_phase(name, sample, step)
@@ -104,7 +104,8 @@ def _axis(
             "" if name in OFFSET_AXES or name not in GEOMETRY_AXES else ", along the rotated grid"
         )
         raise InputError(
-            f"{name} starts at {origin:g}, and no trace falls on the axis: they lie from {low:.8g} to "
+            f"{name} starts at {origin:g}, and no trace falls on the axis: they lie from "
+            f"{low:.8g} to "
             f"{high:.8g}{frame}. Correct `origin`, or leave it out to have it fitted."
         )
     return Axis(name, origin, step, wanted.count or last + 1)
@@ -147,11 +148,12 @@ def _refuse_if_huge(survey: Survey, axes: tuple[Axis, ...]) -> None:
     if cells <= min(MAX_CELLS, max(_ALWAYS_ALLOWED, MAX_CELLS_PER_TRACE * survey.live)):
         return
     worst, unit = max(axes, key=lambda axis: axis.count), survey.source.unit
-    advice = "Use a larger step; if a few traces have wild headers, leave them out with `where` in `read`."
+    advice = "Use a larger step, or leave out traces with wild headers by `where` in `read`."
     if worst.name in GEOMETRY_AXES and survey.source.positions != "none":
         receivers = fields.positions(survey.sample, survey.source.positions)[1]
         apart = fitting.station_interval(receivers)
-        advice = f"Steps are in the file's unit ({unit}); its stations are about {apart:.3g} {unit} apart. {advice}"
+        spacing = f"its stations are about {apart:.3g} {unit} apart"
+        advice = f"Steps are in the file's unit ({unit}); {spacing}. {advice}"
     raise InputError(
         f"{worst.name} step {worst.step:g} gives {' x '.join(f'{a.count:,}' for a in axes)} cells "
         f"for {survey.live:,} traces; the limit is {MAX_CELLS_PER_TRACE:,} cells a trace and "

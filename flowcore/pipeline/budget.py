@@ -32,7 +32,7 @@ class Budget:
 
     @classmethod
     def of(cls, job: Job) -> "Budget":
-        samples, scratch = job.survey.samples, 100 * job.survey.count
+        samples, scratch = job.survey.samples, 100.0 * job.survey.count
         peak = _TILE_COPIES * 4 * TILE_SAMPLES
         for leg in ("binned", "solved"):
             if job.sinks(leg):
@@ -82,8 +82,8 @@ class Budget:
             if needed > free:
                 raise InputError(
                     f"the run needs {size(needed)} on the disk of {parts[0][0]}, which has "
-                    f"{size(free)} free. Make room, put `scratch` or the output on another disk, or "
-                    "give `bin` larger steps."
+                    f"{size(free)} free. Make room, put `scratch` or the output on another "
+                    "disk, or give `bin` larger steps."
                 )
 
 

@@ -83,7 +83,8 @@ class Job:
             )
         if self.gridded and not plan.binning and not source.axes:
             raise InputError(
-                f"{plan.places['grid']}: it needs a grid, and {source.name} is a list of traces. Put "
+                f"{plan.places['grid']}: it needs a grid, and {source.name} is a list of "
+                "traces. Put "
                 "`bin` before it, such as `bin: {axes: {FieldRecord: 1, TraceNumber: 1}}`."
             )
         names = plan.binning.axes if plan.binning else ()
@@ -141,7 +142,8 @@ class Job:
         )
         if not self.index.loads.any():
             raise InputError(
-                f"{plan.places['bin']}: no trace falls on the grid. Check each `origin` and `count`."
+                f"{plan.places['bin']}: no trace falls on the grid. Check each `origin` and "
+                "`count`."
             )
         if self.stations:
             if self.grid.native or self.grid.header_axes or survey.source.positions == "none":

@@ -47,7 +47,7 @@ def label(
     if source.positions == "prestack" and not (
         by_headers and "offset" in exact and recorded.headers["offset"].any()
     ):
-        sign = 1.0
+        sign = np.ones(len(headers))
         if grid.bearing.signed_offset:
             sign = np.where((along_grid[:, 2] - along_grid[:, 0]) * grid.bearing.forward < 0, -1, 1)
         _set(headers, "offset", sign * np.hypot(*(ends[:, 2:] - ends[:, :2]).T))

@@ -36,7 +36,8 @@ class Outcome:
 
 def carry_out(job: Job, pool: Pool) -> Outcome:
     outcome = Outcome()
-    pool.once(lambda: [sink.open() for _, sink in job.sinks()])
+    for _, sink in job.sinks():
+        pool.once(sink.open)
     if job.sinks("solved"):
         with outcome.phases.timing("solve"):
             _solve(job, pool, outcome)
@@ -56,7 +57,7 @@ def _solve(job: Job, pool: Pool, outcome: Outcome) -> None:
         chosen = completion.sweep.solvers[0]
     elif completion and completion.rule.scope == "survey":
         loads, rng = job.index.loads, np.random.default_rng(job.seed)
-        count = min(completion.rule.windows, np.count_nonzero(loads))
+        count = min(completion.rule.windows, int(np.count_nonzero(loads)))
         sample = np.sort(
             rng.choice(len(loads), count, replace=False, p=loads / loads.sum())
         ).tolist()

@@ -37,11 +37,11 @@ class Proposal:
         complete: dict[str, Any],
         output: Path,
     ) -> list[Any]:
-        stages = [
+        stages: list[Any] = [
             {"read": {"path": source} | ({"dt": dt} if dt else {})},
             velocity and {"nmo": {"velocity": velocity}},
             self.bin and {"bin": self.bin},
-            self.window and {"window": {"size": self.window, "overlap": 0.25}},
+            {"window": {"size": self.window, "overlap": 0.25}} if self.window else None,
             self.band and {"fft": {"band": self.band}},
             {"complete": complete},
             self.band and "ifft",
@@ -138,7 +138,7 @@ def _header_axes(sample: np.ndarray) -> dict[str, float]:
 
 def _counting_step(values: np.ndarray) -> int:
     """The common divisor of a header's steps or, if they are ragged, their usual size."""
-    gaps = np.diff(np.unique(values).astype(np.int64))
+    gaps: np.ndarray = np.diff(np.unique(values).astype(np.int64))
     if not len(gaps):
         return 1
     divisor, usual = int(np.gcd.reduce(gaps)), int(np.median(gaps))

@@ -78,7 +78,8 @@ def outcome_warnings(outcome: Outcome) -> list[str]:
         )
     if outcome.windows and (dead := outcome.traces.get("dead")):
         warnings.append(
-            f"{dead:,} of {sum(outcome.traces.values()):,} traces are zero and marked dead, because "
+            f"{dead:,} of {sum(outcome.traces.values()):,} traces are zero and marked dead, "
+            "because "
             "the recorded ones do not support them. `max_gap` in `complete` sets how far to fill."
         )
     notes = [window["notes"] for window in outcome.windows]

@@ -191,7 +191,7 @@ def _ks_curves(solvers: Sequence[Solver], window: Window, rule: Rule) -> Curves:
 
 
 def _l_curve(solvers: Sequence[Solver], window: Window, rule: Rule) -> Curves:
-    """Misfit against the solver's own penalty or, without one, the recorded traces' nuclear norm."""
+    """Misfit against the solver's own penalty or, without one, the estimate's nuclear norm."""
     curves: Curves = {"energy": energy(window.traces), "misfit": [], "penalty": []}
     for estimate in _along(solvers, replace(window, targets=window.recorded)):
         penalty = estimate.penalty

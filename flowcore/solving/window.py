@@ -84,7 +84,7 @@ class Window:
     ) -> Self:
         """A window of a gridded volume with time last, whose missing traces are zeros."""
         shape = volume.shape[:-1]
-        live = volume.any(axis=-1) if live is None else live
+        live = np.asarray(volume.any(axis=-1) if live is None else live, bool)
         return cls(
             traces=volume[live].astype(np.float32),
             recorded=Points(np.argwhere(live).astype(float)),

@@ -26,7 +26,7 @@ MAX_CANDIDATES = 1000
 
 
 class SweptValues(Parameters):
-    """A parameter's candidates: `{from, to, count}`, evenly spaced in the logarithm, or `{values}`."""
+    """A parameter's candidates: `{from, to, count}`, even in the logarithm, or `{values}`."""
 
     from_: float | None = Field(None, alias="from", gt=0)
     to: float | None = Field(None, gt=0)
@@ -53,7 +53,7 @@ class SweptValues(Parameters):
 
 
 class Complete(Stage):
-    """Fills and denoises each window. Any other key is a parameter of the solver, or a sweep of it."""
+    """Fills and denoises each window. Other keys are the solver's parameters, or sweeps."""
 
     name = "complete"
     model_config = ConfigDict(extra="allow")

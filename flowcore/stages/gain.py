@@ -16,7 +16,7 @@ class Gain(TraceStage):
     name = "gain"
 
     power: float = Field(0, ge=-4, le=4)
-    """Multiply by time in seconds to this power. Times within a sample of zero count as a sample."""
+    """Multiply by time in seconds to this power. Times near zero count as one sample."""
     balance: bool = False
     """Then scale each trace to unit RMS, over its unmuted samples."""
 

@@ -47,9 +47,7 @@ class _Muting(Operation):
 
     def _limits(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
         top, bottom = (
-            np.interp(traces.offset, *zip(*line, strict=True))
-            if line
-            else np.full(len(traces), far)
+            np.interp(traces.offset, *np.transpose(line)) if line else np.full(len(traces), far)
             for line, far in ((self._mute.top, -1e9), (self._mute.bottom, 1e9))
         )
         return top, bottom

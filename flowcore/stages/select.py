@@ -9,7 +9,7 @@ from flowcore.solving.selection import Rule
 
 
 class Select(Stage, Rule):
-    """Chooses among the candidates of a sweep in `complete`. A sweep without it uses the defaults."""
+    """Chooses among the candidates of a sweep in `complete`. Without it, the defaults apply."""
 
     name = "select"
 
@@ -26,6 +26,6 @@ class Select(Stage, Rule):
         settings = plan.completion.sweep.settings
         if self.by != "holdout" and (len(settings[0]) > 1 or len(settings) < 3):
             raise InputError(
-                f"`by: {self.by}` reads a curve, so it needs one swept parameter with three or more "
-                "values. Change the sweep, or use `by: holdout`."
+                f"`by: {self.by}` reads a curve, so it needs one swept parameter with three or "
+                "more values. Change the sweep, or use `by: holdout`."
             )

@@ -10,7 +10,7 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 
 
 class WindowStage(Stage):
-    """Cuts the grid into overlapping windows, which are blended again with tapers that sum to one."""
+    """Cuts the grid into overlapping windows, later blended with tapers that sum to one."""
 
     name = "window"
 
