@@ -25,7 +25,7 @@ from flowcore_tnn.layout import Layout
 
 # The threshold starts at a share of the frequency's largest slice norm that spares a smooth
 # start, and falls until the residual is small, or to where the penalised problem converges fastest.
-_FIRST, _DECAY, _LOWEST, _BEST_RHO = 0.25, 0.86, 1e-5, 0.5
+_FIRST, _DECAY, _LOWEST, _BEST_RHO = 0.4, 0.86, 1e-5, 0.5
 _RELAXATION = 1.6
 _FEWEST_LIVE_ROWS, _LONGEST_SIDE = 0.7, 300
 
@@ -52,7 +52,7 @@ class TNN(Solver):
     """Track singular vectors in place of SVDs, over-relax, and skip frequencies with no energy."""
     iterations: PositiveInt = 100
     """The most iterations."""
-    tolerance: float = Field(2e-3, ge=0, lt=1)
+    tolerance: float = Field(3e-3, ge=0, lt=1)
     """Stop when the low-rank and the data-fitting iterates differ by less than this share of the
     data's norm."""
 
