@@ -7,9 +7,11 @@ from pathlib import Path
 
 from flowcore.commands.fill import proposed
 from flowcore.errors import InputError, SolverError
+from flowcore.execution.local import LocalPool
 from flowcore.execution.pool import Pool
 from flowcore.execution.workers import open_pool
 from flowcore.flow.model import Flow, load_flow, validate_flow
+from flowcore.pipeline.budget import Budget
 from flowcore.pipeline.job import Job
 from flowcore.registry import registry, solvers
 from flowcore.report import comparison
@@ -34,10 +36,16 @@ def compare(
     with open_pool(jobs, shows_progress=True) as pool:
         wanted = None if names is None else _named(names)
         with planned(_flow(path, variables, velocity, dt, pool), pool) as (job, _):
-            if not job.gridded:
-                raise InputError(f"{path} has no grid to solve on. Give it `bin` and `complete`.")
+            if not job.plan.completion:
+                raise InputError(
+                    f"{path} solves nothing. Add `complete`, where solvers are to run."
+                )
             inputs = [*job.survey.source.paths, *([velocity] if velocity else [])]
             pool.once(lambda: require_destination(output, ".html", inputs))
+            budget = Budget.of(job)
+            if isinstance(pool, LocalPool) and jobs is None:
+                pool.size = max(1, min(pool.size, budget.workers_that_fit()))
+            pool.once(lambda: budget.require_memory(job, 1))
             _compare(job, wanted, windows, output, pool)
 
 
@@ -73,10 +81,10 @@ def _flow(
 def _compare(
     job: Job, wanted: list[type[Solver]] | None, windows: int, output: Path, pool: Pool
 ) -> None:
-    own, completion = flow_entrant(job), job.plan.completion
+    assert job.plan.completion
+    own, theirs = flow_entrant(job.plan.completion), type(job.plan.completion.sweep.solvers[0])
     trials, left_out = Trials(job, windows), []
     if wanted is None:
-        theirs = type(completion.sweep.solvers[0]) if completion else None
         wanted = [each for each in solvers().values() if each is theirs or trials.suits(each)]
         left_out = [name for name, each in solvers().items() if each not in wanted]
     entrants = [*map(Entrant.with_defaults, wanted), *([own] if own else [])]

@@ -88,20 +88,21 @@ def _of_traces(survey: Survey, view: str | None, at: Place) -> Chart:
     )
     # In a sample of a huge survey few gathers repeat, so neighbours in the file are asked.
     nearby = survey.table(int(np.diff(survey.starts).argmax()))[1]
-    keys = [k for k in _GATHERS if 1 < len(np.unique(sample[list(k)])) and _repeats(nearby, k)]
-    keys = keys if prestack else []
+    keys = [k for k in _GATHERS if len(np.unique(sample[list(k)])) > 1 and _repeats(nearby, k)]
+    keys = sorted(keys, key=lambda key: not _sorted_by(nearby, key)) if prestack else []
     if view == "gather" and not prestack and not at:
         raise InputError(
             f"{survey.source.name} is stacked, and has no gathers. Use `--show section`."
         )
     if view == "section" and keys:
-        line = {} if at else _middle(sample, ("INLINE_3D",), unless_alone=True)
+        by_shot = keys[0] in (_GATHERS[0], _GATHERS[-1])
+        line = {} if at or by_shot else _middle(sample, ("INLINE_3D",), unless_alone=True)
         rows = _nearest_offsets(survey, line, keys[0])
-        title = _title(f"the nearest offset of each {' and '.join(keys[0])}", at | line)
+        title = _title("the nearest offset of each gather", at | line)
     else:
         if not at and keys:
             at = _middle(sample, keys[0])
-        elif not at and not prestack:
+        elif not at:
             at = _middle(sample, ("INLINE_3D",), unless_alone=True)
         chosen = {name: value for name, value in at.items() if name in (sample.dtype.names or ())}
         rows = _rows(survey, chosen)
@@ -116,6 +117,12 @@ def _of_traces(survey: Survey, view: str | None, at: Place) -> Chart:
 
 def _repeats(headers: np.ndarray, names: tuple[str, ...]) -> bool:
     return 2 * len(np.unique(headers[list(names)])) <= len(headers)
+
+
+def _sorted_by(headers: np.ndarray, names: tuple[str, ...]) -> bool:
+    """Whether each group's traces mostly follow one another."""
+    values = headers[list(names)]
+    return np.count_nonzero(values[1:] != values[:-1]) < 1.5 * len(np.unique(values))
 
 
 def _middle(sample: np.ndarray, names: tuple[str, ...], unless_alone: bool = False) -> Place:

@@ -69,9 +69,9 @@ class Colours:
 
     @classmethod
     def for_amplitudes(cls, *panels: np.ndarray) -> "Colours":
-        """Symmetric, and clipped so that a few spikes do not bleach the rest."""
-        sizes = abs(np.concatenate([panel[panel != 0] for panel in panels]))
-        clip = float(np.quantile(sizes, 0.99)) if sizes.size else 1.0
+        """For the first panel that is not empty, clipped so that spikes do not bleach it."""
+        sizes = next((abs(panel[panel != 0]) for panel in panels if panel.any()), np.ones(1))
+        clip = float(np.quantile(sizes, 0.99))
         return cls(Scale("Amplitude", -clip, clip), DIVERGING)
 
 

@@ -140,7 +140,9 @@ def selection(survey_wide: Notes | None, notes: list[Notes], sampled: str) -> li
 
 
 def convergence(notes: list[Notes], sampled: str) -> list[Figure]:
-    curves = [_numbers(each.get("convergence")) for each in notes]
+    blends = [each["members"] for each in notes if isinstance(each.get("members"), dict)]
+    members = [each for blend in blends for each in blend.values() if isinstance(each, dict)]
+    curves = [_numbers(each.get("convergence")) for each in (*notes, *members)]
     curves = [curve for curve in curves if np.count_nonzero(curve > 0) > 1]
     if not curves:
         return []
@@ -152,7 +154,10 @@ def convergence(notes: list[Notes], sampled: str) -> list[Figure]:
     y = Scale.around("Relative misfit", np.concatenate([each.y for each in series]), log=True)
     caption = "The misfit at the recorded traces, at steps spread over the iterations."
     if len(curves) > 1:
-        caption += f" {len(series)} of {len(curves):,} solutions are drawn.{sampled}"
+        caption += " A line for each window or time patch"
+        caption += (
+            f", {len(series)} of {len(curves):,}" * (len(series) < len(curves)) + "." + sampled
+        )
     return [Figure("Convergence", caption, [Chart("", x, y, series, width=600, height=200)])]
 
 

@@ -30,15 +30,16 @@ def ranked(results: Sequence[Result]) -> list[Result]:
     return sorted(results, key=lambda each: np.inf if each.failure else -each.quality)
 
 
-def table(results: Sequence[Result]) -> list[tuple[str, ...]]:
-    rows = [("solver", "quality (dB)", "by window (dB)", "CPU for a window (s)", "")]
+def table(results: Sequence[Result]) -> list[list[str]]:
+    rows = [["solver", "quality (dB)", "median trace (dB)", "by window (dB)", "CPU (s)", ""]]
     for each in results:
         if each.failure:
-            rows.append((each.name, "-", "-", "-", f"failed: {' '.join(each.failure.split())}"))
+            rows.append([each.name, *"----", f"failed: {' '.join(each.failure.split())}"])
             continue
-        scores = [decibels(*pair) for pair in each.energies]
-        spread = f"{min(scores):.1f} to {max(scores):.1f}" if scores[1:] else "-"
-        rows.append((each.name, f"{each.quality:.1f}", spread, f"{each.seconds:.3g}", ""))
+        scores = [decibels(*energies.sum(axis=1)) for energies in each.energies]
+        spread = f"{min(scores):z.1f} to {max(scores):z.1f}" if scores[1:] else "-"
+        measures = f"{each.quality:z.1f}", f"{each.typical:z.1f}", spread, f"{each.seconds:.3g}"
+        rows.append([each.name, *measures, ""])
     return rows
 
 
@@ -51,13 +52,19 @@ def summary(trials: Trials, results: Sequence[Result], left_out: Sequence[str]) 
         close = [each for each in finished if each.quality >= best.quality - _NEARLY_AS_GOOD_DB]
         if (fastest := min(close, key=lambda each: each.seconds)).seconds < best.seconds / 1.5:
             sentences.append(
-                f"{fastest.name} is within {_NEARLY_AS_GOOD_DB} dB of it, and "
+                f"{fastest.name} is within {_NEARLY_AS_GOOD_DB} dB of that, and "
                 f"{best.seconds / fastest.seconds:.1f} times as fast."
+            )
+        steadiest = max(finished, key=lambda each: each.typical)
+        if steadiest.typical > best.typical + _NEARLY_AS_GOOD_DB:
+            sentences.append(
+                f"The loudest traces weigh most in that. On the median trace {steadiest.name} is "
+                f"best, at {steadiest.typical:z.1f} dB against {best.typical:z.1f}."
             )
     sentences.append(
         f"The same {trials.withheld:,} of {trials.recorded:,} recorded traces were withheld from "
-        f"each solver, in {len(trials.numbers):,} of {len(trials.job.windows):,} windows. Their own "
-        "noise counts as error; an empty trace scores 0 dB."
+        f"each solver, in {len(trials.numbers):,} of {len(trials.job.windows):,} windows. Their "
+        "own noise counts as error; an empty trace scores 0 dB. CPU is for filling one window."
     )
     if left_out:
         sentences.append(

@@ -17,6 +17,7 @@ from flowcore.traces import Traces, mean_unmuted
 
 _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21
+_MOST_WINDOWS = 2000
 # Where headers are carried from neighbours, `grid_traces` reads this many cells round a box.
 _READ_AROUND = 16
 # Any other stage may kill traces, and the live ones are then known only by reading them.
@@ -151,7 +152,8 @@ class Excerpts:
 
     def coverage(self) -> Coverage:
         job, grid = self.job, self.grid
-        box = self._fitted(np.array(grid.shape), self._most_counted)
+        in_some_windows = math.prod(grid.shape) * _MOST_WINDOWS / len(job.windows)
+        box = self._fitted(np.array(grid.shape), min(self._most_counted, in_some_windows))
         start, stop = np.array(box).T
         shape = tuple((stop - start).tolist())
 

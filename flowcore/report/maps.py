@@ -1,5 +1,7 @@
 """Maps of a survey: its stations with the grid, and its fold."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flowcore.formats import headers as fields
@@ -17,8 +19,10 @@ def station_chart(survey: Survey, grid: Grid | None = None, wanted: Series | Non
     """To scale, from the survey's sample of headers."""
     kind = survey.source.positions
     sources, receivers = fields.positions(survey.sample, kind)
-    if kind == "prestack":
-        series = [_dots(receivers, "receivers", ink(0)), _dots(sources, "sources", ink(1))]
+    if (sources != receivers).any():
+        under, over = _dots(receivers, "receivers", ink(0)), _dots(sources, "sources", ink(1))
+        # A source on a receiver must not hide it.
+        series = [under, replace(over, size=round(0.75 * under.size, 1))]
     else:
         series = [_dots(sources, "traces", ink(0))]
     series = (_grid_lines(grid) if grid else []) + ([wanted] if wanted else []) + series
@@ -40,7 +44,7 @@ def _dots(points: np.ndarray, label: str, colour: str) -> Series:
     if len(places) > _MOST_STATIONS:
         places = np.random.default_rng(0).choice(places, _MOST_STATIONS, replace=False)
         label += f" ({_MOST_STATIONS:,} of them)"
-    size = float(np.clip(100 / np.sqrt(len(places)), 2, 6).round(1))
+    size = float(np.clip(130 / np.sqrt(len(places)), 2.4, 7).round(1))
     return Series(places.real, places.imag, label, colour, "dots", size)
 
 
@@ -90,6 +94,8 @@ def fold(excerpts: Excerpts) -> list[Figure]:
     label = "Fold (traces)"
     names = ", ".join(excerpts.grid.names[i] for i in summed)
     caption = "Live traces in each " + (f"bin, summed over {names}." if summed else "cell.")
+    if coverage.after is not None and coverage.before.max() > 1 and not excerpts.onto:
+        caption += " Recorded traces that share a cell become one."
     caption += excerpts.where(coverage.box, range(coverage.before.ndim))
     if len(axes) == 1:
         x = np.linspace(scales[0].start, scales[0].stop, len(counts["Before"]) + 1)

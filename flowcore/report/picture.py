@@ -1,5 +1,6 @@
 """Draws one chart as a PNG file."""
 
+import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -36,5 +37,5 @@ def save_picture(chart: Chart, path: Path) -> None:
     axes.set(xlim=(x.start, x.stop), ylim=(y.start, y.stop), xlabel=x.label, ylabel=y.label)
     for axis, scale in ((axes.xaxis, x), (axes.yaxis, y)):
         axis.set_ticks(*zip(*scale.ticks(8), strict=True))
-    axes.set_title(printable(chart.title), wrap=True)
+    axes.set_title(textwrap.fill(printable(chart.title), 90))
     figure.savefig(path, format="png", dpi=120)

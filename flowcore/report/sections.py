@@ -156,12 +156,16 @@ def _section(excerpts: Excerpts) -> list[Figure]:
 
 def _time_slice(excerpts: Excerpts, slab: Excerpt, volumes: list[np.ndarray]) -> Figure:
     survey, axes = excerpts.job.survey, excerpts.map_axes
-    sample = int(abs(volumes[-1]).sum(axis=(0, 1), dtype=float).argmax())
+    # Roots, so that an event on many traces wins over a burst on a few.
+    sample = int(np.sqrt(abs(slab.before.samples)).sum(axis=0).argmax())
     slices = [volume[..., sample] for volume in volumes]
     x, y = (excerpts.scale(i, *slab.box[i]) for i in axes)
-    colours = Colours.for_amplitudes(*slices)
-    charts = [Chart(name, x, y, image=m, colours=colours) for name, m in _named(slices).items()]
-    caption = f"The strongest time, {survey.t0 + sample * survey.dt:.6g} s."
+    colours, live = Colours.for_amplitudes(*slices), [volume.any(axis=-1) for volume in volumes]
+    charts = [
+        Chart(name, x, y, image=np.where(live[min(i, 1)], image, np.nan), colours=colours)
+        for i, (name, image) in enumerate(_named(slices).items())
+    ]
+    caption = f"The strongest recorded time, {survey.t0 + sample * survey.dt:.6g} s. Grey is empty."
     return Figure("Time slice", caption + excerpts.where(slab.box, axes), charts)
 
 

@@ -12,6 +12,7 @@ from numba.core import event
 from flowcore.errors import InputError
 from flowcore.execution.pool import explain
 from flowcore.execution.progress import Stopwatch
+from flowcore.flow.plan import Completion
 from flowcore.numerics import choose_withheld
 from flowcore.pipeline import pieces
 from flowcore.pipeline.job import Job
@@ -40,8 +41,8 @@ class Entrant:
 @dataclass(frozen=True)
 class Result:
     name: str
-    energies: list[tuple[float, float]] = field(default_factory=list)
-    """For each window, that of the withheld traces and that of the error."""
+    energies: list[np.ndarray] = field(default_factory=list)
+    """For each window, (2, withheld traces): their energy, and that of their error."""
     seconds: float = 0.0
     """Of CPU, to fill the first window."""
     predicted: np.ndarray | None = None
@@ -50,7 +51,13 @@ class Result:
 
     @property
     def quality(self) -> float:
-        return selection.decibels(*np.sum(self.energies, axis=0))
+        return selection.decibels(*np.hstack(self.energies).sum(axis=1))
+
+    @property
+    def typical(self) -> float:
+        """The median trace's quality, which a few loud traces do not decide."""
+        pairs = np.hstack(self.energies).T.tolist()
+        return float(np.median([selection.decibels(*pair) for pair in pairs if pair[0]]))
 
 
 class Trials:
@@ -58,14 +65,15 @@ class Trials:
 
     def __init__(self, job: Job, count: int) -> None:
         # Erratic noise is each solver's own problem: withheld traces stay as they were recorded.
-        if job.plan.completion:
-            job.plan.completion = replace(job.plan.completion, robust=False)
-        self.job, self.numbers, self.recorded, self.withheld = job, [], 0, 0
+        assert job.plan.completion
+        job.plan.completion = replace(job.plan.completion, robust=False)
+        self.job, self.recorded, self.withheld = job, 0, 0
+        self.numbers: list[int] = []
         loads = job.index.loads
         waits = np.random.default_rng(job.seed).exponential(size=len(loads)) / loads.clip(1e-30)
         for number in np.argsort(waits)[: min(10 * count, np.count_nonzero(loads))].tolist():
             window, withheld = self._split(number)
-            if energy(window.traces[withheld]) and len(self.numbers) < count:
+            if energy(window.traces[withheld]):
                 self.numbers.append(number)
                 self.recorded += len(withheld)
                 self.withheld += int(withheld.sum())
@@ -73,8 +81,8 @@ class Trials:
                 break
         if not self.numbers:
             raise InputError(
-                f"the windows of {job.survey.source.name} hold too few live traces to withhold any; "
-                "each needs ten or more. Use more data, or a flow with larger windows."
+                f"the windows of {job.survey.source.name} hold too few live traces to withhold "
+                "any; each needs ten or more. Use more data, or a flow with larger windows."
             )
         self.numbers.sort(key=lambda number: -loads[number])
         self.first, withheld = self._split(self.numbers[0])
@@ -105,7 +113,7 @@ class Trials:
                     window.traces[withheld],
                     self._solve(entrant, window.withhold(withheld)),
                 )
-                energies.append((energy(truth), energy(estimate - truth)))
+                energies.append(np.array([[*map(energy, t)] for t in (truth, estimate - truth)]))
                 predicted = self._shown(estimate) if predicted is None else predicted
             # Timed apart: predicting a few withheld traces costs some solvers less than a fill.
             window = self._split(self.numbers[0])[0]
@@ -122,10 +130,8 @@ class Trials:
         return solve_in_patches(entrant.method, window, size, self.job.window_overlap).data
 
 
-def flow_entrant(job: Job) -> Entrant | None:
+def flow_entrant(completion: Completion) -> Entrant | None:
     """The flow's own `complete`, if it differs from its solver's defaults."""
-    if (completion := job.plan.completion) is None:
-        return None
     first, *others = completion.sweep.solvers
     if not (others or first.model_fields_set or completion.robust != first.robust):
         return None
