@@ -10,7 +10,7 @@ from flowcore_auto.rehearsals import Rehearsal
 
 MOST_BLENDED = 3
 _MOST_NEIGHBOURS = 4
-_FLAWLESS_DB = 60.0  # far below the noise of any recording, so no rival is worth trying
+_FLAWLESS_DB = 60.0  # far below the noise of any recording, so a rival has nothing to add
 
 
 @dataclass
@@ -85,16 +85,17 @@ class Contest:
         close = [label for label in ranking[1:] if self.lead(ranking[0], label) < 1]
         return list(dict.fromkeys(ranking[:1] + useful + close))[:MOST_BLENDED]
 
+    def is_won(self) -> bool:
+        """Whether a contender is so good that no more trials are needed."""
+        return any(self.scores[label] > _FLAWLESS_DB for label in self.errors)
+
     def lead(self, label: str, rival: str) -> float:
         """By how many standard errors a contender is better than another."""
         return advantage(energies(self.errors[label]), energies(self.errors[rival]))
 
     def _enter(self, labels: list[str], rehearsal: Rehearsal) -> None:
         signal = energies(rehearsal.truth).sum()
-        flawless = signal * 10 ** (-_FLAWLESS_DB / 10)
         for label in labels:
-            if any(energies(error).sum() < flawless for error in self.errors.values()):
-                return
             if estimate := self.run(label, rehearsal.window):
                 self.errors[label] = rehearsal.truth - estimate.data
                 ratio = (signal + 1e-30) / (energies(self.errors[label]).sum() + 1e-30)

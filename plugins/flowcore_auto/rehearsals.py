@@ -1,5 +1,6 @@
 """The smaller problems, with a known answer, on which the candidates are tried."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -48,19 +49,26 @@ def folds(window: Window, share: float) -> Iterator[Rehearsal]:
         left = left[~chosen]
 
 
-def excerpt(window: Window) -> Rehearsal | None:
-    """A cheap rehearsal: the middle of a large window, at its few strongest frequencies."""
+def excerpts(window: Window) -> Iterator[Rehearsal]:
+    """Cheap rehearsals: the middle of a large window, at a few frequencies.
+
+    The first has the strongest ones, and the next two lie further and further up the flank above,
+    where events are harder to follow.
+    """
     middle = _middle(window, _EXCERPT_CELLS)
-    strength = np.square(abs(middle.traces)).sum(axis=0)
-    count = min(_EXCERPT_BINS, len(strength))
-    first = int(np.argmax(np.convolve(strength, np.ones(count), "valid")))
-    low, high = window.frequencies[[first, first + count - 1]].tolist()
-    narrow = replace(
-        middle,
-        traces=np.ascontiguousarray(middle.traces[:, first : first + count]),
-        transform=replace(window.transform, band=(low, high)),
-    )
-    return next(folds(narrow, 0.15), None)
+    count = min(_EXCERPT_BINS, middle.traces.shape[1])
+    strength = np.convolve(np.square(abs(middle.traces)).sum(axis=0), np.ones(count), "valid")
+    peak = int(np.argmax(strength))
+    above = strength[peak:] - strength[peak:].min()
+    for height in (1.0, 0.6, 0.2):
+        first = peak + int(np.argmax(above <= height * above[0]))
+        low, high = window.frequencies[[first, first + count - 1]].tolist()
+        narrow = replace(
+            middle,
+            traces=np.ascontiguousarray(middle.traces[:, first : first + count]),
+            transform=replace(window.transform, band=(low, high)),
+        )
+        yield from itertools.islice(folds(narrow, 0.15), 1)
 
 
 def coarser_lattice(window: Window) -> Rehearsal | None:

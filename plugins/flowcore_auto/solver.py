@@ -100,7 +100,7 @@ def _hold(contest: Contest, window: Window) -> np.ndarray:
 
     binned = rehearsals.is_binned(window)
     contest.begin(_shortlist(contest, window, large, binned), first)
-    if not small and not large:
+    if not (small or large or contest.is_won()):
         contest.add_neighbours(first)
     if binned:
         _drop_gridded(contest)
@@ -127,12 +127,20 @@ def _shortlist(contest: Contest, window: Window, large: bool, binned: bool) -> l
         contest.begin(everyone, lattice)
         ranking = contest.ranking()[:MOST_BLENDED]
         return [each for each in ranking if contest.scores[each] > contest.scores[ranking[0]] - 1]
-    if large and (excerpt := rehearsals.excerpt(window)):
-        contest.begin(everyone, excerpt)
-        if binned:
-            _drop_gridded(contest)
-        return contest.promising()
-    return everyone
+    if not large:
+        return everyone
+    excerpts = rehearsals.excerpts(window)
+    if (first := next(excerpts, None)) is None:
+        return everyone
+    contest.begin(everyone, first)
+    if binned:
+        _drop_gridded(contest)
+    for rehearsal, most in zip(excerpts, (MOST_BLENDED + 1, MOST_BLENDED), strict=False):
+        if len(contest.errors) <= 1 or contest.is_won():
+            break
+        contest.keep(list(dict.fromkeys(contest.useful() + contest.ranking()))[:most])
+        contest.extend(rehearsal)
+    return contest.promising()
 
 
 def _drop_gridded(contest: Contest) -> None:
