@@ -1,5 +1,7 @@
 """`flowcore compare`."""
 
+import os
+import shutil
 import time
 
 import numba
@@ -10,7 +12,7 @@ import flowcore
 from flowcore.commands import compare
 from flowcore.registry import registry
 from flowcore.report import trials
-from making import flow, geometry, noise, reflection, segy, spread
+from making import BIN, cli, flow, geometry, noise, reflection, segy, spread
 
 SEEN = {}
 
@@ -157,3 +159,14 @@ def test_refusals(command, tmp_path, arguments, message):
     np.save("few.npy", noise(5, 20))
     status, _, error = command("compare", *arguments)
     assert status == 2 and message in error and not list(tmp_path.glob("*.html"))
+
+
+def test_ranks_share_the_solvers(tmp_path):
+    if not (mpiexec := shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")):
+        pytest.skip("needs mpiexec")
+    arguments = "compare", "in.npy", "--dt", 0.004, "--solvers", "pmf,pocs"
+    done = cli(*arguments, launcher=(mpiexec, "-n", 2))
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Wrote") == 1 and (tmp_path / "in.npy.compare.html").exists()
+    table = rows(done.stdout)
+    assert table.keys() == {"pmf", "pocs"} and all(float(row[0]) > 3 for row in table.values())

@@ -35,7 +35,9 @@ def compare(
     output = output or Path(f"{path.name}.compare.html")
     with open_pool(jobs, shows_progress=True) as pool:
         wanted = None if names is None else _named(names)
-        with planned(_flow(path, variables, velocity, dt, pool), pool) as (job, _):
+        # A plan's tables lie in a temporary folder that ranks do not share, so each makes its own.
+        planner = pool if isinstance(pool, LocalPool) else Pool()
+        with planned(_flow(path, variables, velocity, dt, pool), planner) as (job, _):
             if not job.plan.completion:
                 raise InputError(
                     f"{path} solves nothing. Add `complete`, where solvers are to run."

@@ -40,7 +40,8 @@ class Scale:
         """How far along the axis the values lie, from 0 to 1."""
         if not self.log:
             return (np.asarray(values) - self.start) / (self.stop - self.start)
-        return np.log(np.maximum(values, 1e-300) / self.start) / math.log(self.stop / self.start)
+        logs = np.log(np.maximum(np.asarray(values) / self.start, 1e-300))
+        return logs / math.log(self.stop / self.start)
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
         if self.names:

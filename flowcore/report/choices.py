@@ -154,7 +154,7 @@ def convergence(notes: list[Notes], sampled: str) -> list[Figure]:
     y = Scale.around("Relative misfit", np.concatenate([each.y for each in series]), log=True)
     caption = "The misfit at the recorded traces, at steps spread over the iterations."
     if len(curves) > 1:
-        caption += " A line for each window or time patch"
+        caption += " A line for each window, time patch and solver"
         caption += (
             f", {len(series)} of {len(curves):,}" * (len(series) < len(curves)) + "." + sampled
         )
