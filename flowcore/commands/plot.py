@@ -122,7 +122,7 @@ def _repeats(headers: np.ndarray, names: tuple[str, ...]) -> bool:
 def _sorted_by(headers: np.ndarray, names: tuple[str, ...]) -> bool:
     """Whether each group's traces mostly follow one another."""
     values = headers[list(names)]
-    return np.count_nonzero(values[1:] != values[:-1]) < 1.5 * len(np.unique(values))
+    return int(np.count_nonzero(values[1:] != values[:-1])) < 1.5 * len(np.unique(values))
 
 
 def _middle(sample: np.ndarray, names: tuple[str, ...], unless_alone: bool = False) -> Place:
