@@ -82,6 +82,7 @@ def run_flow(
             for warning in outcome_warnings(outcome):
                 log.warning(warning)
             record.update(build_record(flow, job, pool, outcome, started))
+            record["budget"] = {"memory": budget.memory, "scratch": budget.scratch}
             if flow.settings.report:
                 _report(job, record, workspace.unfinished[report_path])
             record["timings"]["total"] = time.perf_counter() - start

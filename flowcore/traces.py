@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy import sparse
 
+from flowcore.numerics.jit import kernel
+
 if TYPE_CHECKING:
     from flowcore.formats.source import Source
     from flowcore.geometry.grid import Grid
@@ -84,12 +86,16 @@ def mean_unmuted(traces: Traces, groups: np.ndarray, count: int) -> np.ndarray:
     return total / np.maximum(fold, 1).astype(np.float32)
 
 
-def muted(traces: Traces, unmuted: np.ndarray) -> Traces:
-    """The traces with zeros outside this (traces, 2) range of samples."""
+def clear_outside(traces: Traces, unmuted: np.ndarray) -> Traces:
+    """Zero the samples outside this (traces, 2) range, in place, and note the mute."""
     first = np.maximum(traces.unmuted[:, 0], unmuted[:, 0])
     stop = np.maximum(np.minimum(traces.unmuted[:, 1], unmuted[:, 1]), first)
-    position = np.arange(traces.samples.shape[1], dtype=np.int32)
-    kept = (position >= first[:, None].astype(np.int32)) & (
-        position < stop[:, None].astype(np.int32)
-    )
-    return replace(traces, samples=traces.samples * kept, unmuted=np.stack([first, stop], axis=1))
+    _clear(traces.samples, first, stop)
+    return replace(traces, unmuted=np.stack([first, stop], axis=1))
+
+
+@kernel
+def _clear(samples: np.ndarray, first: np.ndarray, stop: np.ndarray) -> None:
+    for i in range(len(samples)):
+        samples[i, : first[i]] = 0
+        samples[i, stop[i] :] = 0

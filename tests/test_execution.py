@@ -330,7 +330,7 @@ def test_limits_are_met_under_a_cap_on_memory(tmp_path):
     segy(tmp_path / "in.sgy", noise(len(source), 8000), geometry(source, receiver))
     for step, message in (
         (1e-6, "Steps are in the file's unit"),
-        (0.3, "Give `window` a smaller `size`"),
+        (0.4, "Give `window` a smaller `size`"),
     ):
         grid = {"bin": {"axes": {"midpoint_x": step, "midpoint_y": step}}}
         path = flow(

@@ -158,7 +158,7 @@ def test_traces_with_different_delays_share_one_time_axis(path):
 @given(st.floats(-2e12, 2e12), st.sampled_from([-10000, -100, -1, 0, 1, 100]))
 def test_no_coordinate_overflows(value, scalar):
     headers = np.zeros(1, fields.HEADER)
-    fields.set_coordinates(headers, dict.fromkeys(fields.COORDINATES, np.array([value])), scalar)
+    fields.set_coordinates(headers, np.full((1, 6), value), scalar)
     unit = fields.scaled(np.ones(1), headers["SourceGroupScalar"])[0]
     assert abs(fields.header_values(headers, "CDP_Y")[0] - value) <= 0.51 * unit
     assert unit <= max(scalar, 1, abs(value) / 2e8)

@@ -45,7 +45,7 @@ class Operation:
         return traces
 
     def restore(self, traces: Traces) -> Traces:
-        """Give completed traces any mute that `apply` gave the recorded ones."""
+        """Give completed traces any mute that `apply` gave the recorded ones, in place."""
         return traces
 
 

@@ -1,6 +1,5 @@
 """The 240-byte trace header as a NumPy record, with segyio's field names."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -54,6 +53,8 @@ def header_name(given: str, others: tuple[str, ...] = ()) -> str:
 def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     """Apply a SEG-Y scalar: a positive one multiplies, a negative one divides, zero is one."""
     factor = scalar.astype(float)
+    if len(factor) > 1 and factor.min() == factor.max():
+        factor = factor[:1]
     return values * np.maximum(factor, 1) / np.maximum(-factor, 1)
 
 
@@ -67,16 +68,20 @@ def header_values(headers: np.ndarray, name: str) -> np.ndarray:
 def positions(headers: np.ndarray, kind: Positions) -> tuple[np.ndarray, np.ndarray]:
     """Source and receiver, each (traces, 2), in map coordinates."""
 
-    def pair(first: int) -> np.ndarray:
-        names = COORDINATES[first : first + 2]
-        return np.stack([header_values(headers, name) for name in names], axis=1)
-
-    if kind == "prestack":
-        return pair(0), pair(2)
     if kind == "none":
         return np.zeros((len(headers), 2)), np.zeros((len(headers), 2))
-    only = pair({"Source": 0, "Group": 2, "CDP": 4}[kind])
+    if kind == "prestack":
+        both = coordinates(headers, COORDINATES[:4])
+        return both[:, :2], both[:, 2:]
+    first = {"Source": 0, "Group": 2, "CDP": 4}[kind]
+    only = coordinates(headers, COORDINATES[first : first + 2])
     return only, only
+
+
+def coordinates(headers: np.ndarray, names: tuple[str, ...] = COORDINATES) -> np.ndarray:
+    """(traces, names), with the scalar applied."""
+    stored = np.array([headers[name] for name in names], float)
+    return scaled(stored, headers["SourceGroupScalar"]).T
 
 
 def offsets(headers: np.ndarray, kind: Positions) -> np.ndarray:
@@ -93,11 +98,9 @@ def fitting_scalar(largest: np.ndarray | float) -> np.ndarray:
     return np.where(digits > 0, -(10**digits), 10**-digits).astype(np.int16)
 
 
-def set_coordinates(
-    headers: np.ndarray, values: Mapping[str, np.ndarray], scalar: np.ndarray | int
-) -> None:
-    """Store all six coordinates, with a coarser scalar on any trace where they would overflow."""
-    wanted = np.stack([values[name] for name in COORDINATES]).clip(-2e13, 2e13)
+def set_coordinates(headers: np.ndarray, values: np.ndarray, scalar: np.ndarray | int) -> None:
+    """Store (traces, 6) `COORDINATES`, with a coarser scalar wherever they would overflow."""
+    wanted = np.ascontiguousarray(values.T).clip(-2e13, 2e13)
     scalars = np.broadcast_to(scalar, len(headers)).astype(np.int16)
     unit = scaled(np.ones(len(headers)), scalars)
     largest = abs(wanted).max(axis=0, initial=0)
@@ -112,6 +115,8 @@ def set_coordinates(
 def time_unit(headers: np.ndarray) -> np.ndarray:
     """Seconds per count of the time headers. Old files hold junk where the time scalar now is."""
     scalar = headers["ScalarTraceHeader"]
+    if not scalar.any():
+        return np.full(len(headers), 1e-3)
     valid = np.isin(abs(scalar.astype(int)), (10, 100, 1000, 10000))
     return scaled(np.full(len(headers), 1e-3), np.where(valid, scalar, 1))
 

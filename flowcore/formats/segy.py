@@ -151,8 +151,10 @@ class SegyFiles(Source):
             headers["SourceGroupScalar"] = options.coordinate_scalar
             exact = {n: fields.scaled(v, headers["SourceGroupScalar"]) for n, v in exact.items()}
         if exact:
-            six = {name: fields.header_values(headers, name) for name in fields.COORDINATES}
-            fields.set_coordinates(headers, six | exact, -1000)
+            six = fields.coordinates(headers)
+            for name, values in exact.items():
+                six[:, fields.COORDINATES.index(name)] = values
+            fields.set_coordinates(headers, six, -1000)
         if options.coordinate_unit:
             headers["CoordinateUnits"] = 1
         return headers

@@ -44,12 +44,9 @@ class StationTable:
         self._shots, self._shot_starts = np.cumsum(new_shot), np.flatnonzero(new_shot)
 
     def headers(self, rows: np.ndarray) -> np.ndarray:
-        sx, sy, gx, gy = self._values[rows].T
+        ends = self._values[rows]
         headers = np.zeros(len(rows), fields.HEADER)
-        six = (sx, sy, gx, gy, (sx + gx) / 2, (sy + gy) / 2)
-        fields.set_coordinates(
-            headers, dict(zip(fields.COORDINATES, six, strict=True)), self._scalar
-        )
+        fields.set_coordinates(headers, np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2]), self._scalar)
         headers["FieldRecord"] = self._shots[rows]
         headers["TraceNumber"] = rows - self._shot_starts[self._shots[rows] - 1] + 1
         headers["TRACE_SEQUENCE_LINE"] = rows + 1

@@ -62,7 +62,8 @@ class Tiles:
         size = [axis.count if axis.name in whole else 1 for axis in grid.axes]
         for i in reversed(range(len(size))):
             if grid.names[i] not in whole:
-                size[i] = max(1, min(grid.shape[i], cells // math.prod(size)))
+                parts = max(1, round(grid.shape[i] * math.prod(size) / cells))
+                size[i] = -(-grid.shape[i] // parts)
         self.shape, self._lengths = tuple(size), grid.shape
         self._counts = [-(-length // n) for length, n in zip(grid.shape, size, strict=True)]
 

@@ -1,6 +1,12 @@
 """Hyperbolic moveout curves, and resampling along them with a windowed sinc."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from flowcore.numerics.jit import kernel
 
@@ -90,27 +96,64 @@ def resample(
     return _resample(np.require(samples, np.float32, ["C", "W"]), steps, valid, which, _TABLE)
 
 
+@intrinsic
+def _interpolate_eight(
+    typing: Any, out: Any, trace: Any, table: Any, steps: Any, start: Any
+) -> tuple[Any, Callable[..., None]]:
+    """out[j] = table[steps[j] % _FRACTIONS] . trace[steps[j] // _FRACTIONS :][:8], for eight j.
+
+    Left to itself, LLVM sums each product across its vector separately. Adding neighbouring lanes
+    of two vectors at a time finishes all eight sums in seven additions.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out, trace, table, steps = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args[:4], arguments, strict=False)
+        )
+        index, vector = ir.IntType(64), ir.VectorType(ir.FloatType(), _TAPS)
+
+        def vector_at(array: Any, offset: Any) -> Any:
+            return builder.bitcast(builder.gep(array, [offset]), vector.as_pointer())
+
+        sums = []
+        for j in range(_TAPS):
+            place = builder.gep(steps, [builder.add(arguments[4], index(j))])
+            step = builder.zext(builder.load(place), index)
+            row = builder.mul(builder.urem(step, index(_FRACTIONS)), index(_TAPS))
+            first = builder.udiv(step, index(_FRACTIONS))
+            pair = (builder.load(vector_at(*at), align=4) for at in ((table, row), (trace, first)))
+            sums.append(builder.fmul(*pair))
+        within, across = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
+        for lanes, apart in ((within, 1), (within, 1), (across, 4)):
+            masks = [ir.VectorType(ir.IntType(32), _TAPS)([n + d for n in lanes]) for d in (0, apart)]
+            sums = [
+                builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+                for a, b in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        builder.store(sums[0], vector_at(out, arguments[4]), align=4)
+
+    return types.void(out, trace, table, steps, types.int64), build
+
+
 @kernel
 def _resample(
     samples: np.ndarray, steps: np.ndarray, valid: np.ndarray, which: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
+    length = samples.shape[1]
     result = np.empty_like(samples)
-    padded = np.zeros(samples.shape[1] + _TAPS, np.float32)
-    weights = table.reshape(-1)
+    padded, out = np.zeros(length + _TAPS, np.float32), np.zeros(length + _TAPS, np.float32)
+    curve = np.zeros(length + _TAPS, np.uint32)
     for i in range(len(samples)):
-        trace, out, curve = samples[i], result[i], steps[which[i]]
-        for j in range(len(trace)):
-            padded[j + _TAPS // 2 - 1] = trace[j]
-        padded[: _TAPS // 2 - 1] = trace[0]
-        padded[len(trace) + _TAPS // 2 - 1 :] = trace[-1]
-        first, stop = valid[i]
-        out[:first] = 0
-        out[stop:] = 0
-        for j in range(np.uint64(first), np.uint64(stop)):
-            at = np.uint64(curve[j]) // np.uint64(_FRACTIONS)
-            row = np.uint64(curve[j]) % np.uint64(_FRACTIONS) * np.uint64(_TAPS)
-            total = np.float32(0)
-            for k in range(np.uint64(_TAPS)):
-                total += weights[row + k] * padded[at + k]
-            out[j] = total
+        for j in range(length):
+            padded[j + _TAPS // 2 - 1] = samples[i, j]
+        for j in range(length):
+            curve[j] = steps[which[i], j]
+        padded[: _TAPS // 2 - 1] = samples[i, 0]
+        padded[length + _TAPS // 2 - 1 :] = samples[i, -1]
+        first, stop = valid[i, 0], valid[i, 1]
+        for j in range(first, stop, _TAPS):
+            _interpolate_eight(out, padded, table, curve, j)
+        for j in range(length):
+            result[i, j] = out[j] if first <= j < stop else 0
     return result

@@ -25,7 +25,7 @@ from flowcore.solving.transform import Transform
 from flowcore.traces import Stream, Traces
 
 MAX_WINDOWS = 10**7
-TILE_SAMPLES = 2**20
+TILE_SAMPLES = 2**21
 _TARGET_CHUNK = 100_000
 
 Value = TypeVar("Value")

@@ -70,9 +70,8 @@ def label_targets(job: Job, headers: np.ndarray, cells: np.ndarray) -> None:
     """Complete the headers of the user's geometry, keeping whatever the user's file has set."""
     assert job.stations
     kind = job.stations.positions
-    midpoint = np.mean(fields.positions(headers, kind), axis=0)
-    six = {name: fields.header_values(headers, name) for name in fields.COORDINATES}
-    six |= {"CDP_X": midpoint[:, 0], "CDP_Y": midpoint[:, 1]}
+    six = fields.coordinates(headers)
+    six[:, 4:] = np.mean(fields.positions(headers, kind), axis=0)
     fields.set_coordinates(headers, six, headers["SourceGroupScalar"])
     sign = np.where(headers["offset"] < 0, -1, 1)
     _set(headers, "offset", sign * fields.offsets(headers, kind))
@@ -107,17 +106,13 @@ def _set_positions(
     by_headers: bool,
     slots: np.ndarray,
 ) -> None:
-    sample = job.survey.sample
-    six = dict(zip(fields.COORDINATES, (*ends.T, *bin_centres.T), strict=True))
-    scalars = np.unique(sample["SourceGroupScalar"])
-    largest = max(abs(fields.header_values(sample, name)).max() for name in fields.COORDINATES)
-    scalar = scalars[0] if by_headers and len(scalars) == 1 else fields.fitting_scalar(2 * largest)
+    largest, own_scalar = job.survey.coordinate_form
+    six, scalar = np.hstack([ends, bin_centres]), int(fields.fitting_scalar(2 * largest.max()))
+    if by_headers:
+        scalar = scalar if own_scalar is None else own_scalar
     if by_headers and not job.grid.stacked:  # recorded traces keep every coordinate that they had
-        for name in fields.COORDINATES:
-            if sample[name].any():
-                six[name] = six[name].copy()
-                six[name][slots] = fields.header_values(headers[slots], name)
-    fields.set_coordinates(headers, six, int(scalar))
+        six[slots] = np.where(largest > 0, fields.coordinates(headers[slots]), six[slots])
+    fields.set_coordinates(headers, six, scalar)
     headers["CoordinateUnits"] = 1
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,13 @@ class Survey:
     @property
     def live(self) -> int:
         return self.count - sum(self.dead.values())
+
+    @cached_property
+    def coordinate_form(self) -> tuple[np.ndarray, int | None]:
+        """The largest value of each coordinate, and the scalar if every trace has the same."""
+        scalars = np.unique(self.sample["SourceGroupScalar"])
+        largest = abs(fields.coordinates(self.sample)).max(axis=0)
+        return largest, int(scalars[0]) if len(scalars) == 1 else None
 
     def describe(self, chunk: int) -> str:
         return f"reading from {self.source.describe(chunk * self._chunk)}"

@@ -8,7 +8,7 @@ from scipy import fft
 
 from flowcore.errors import InputError
 from flowcore.flow.plan import TraceStage
-from flowcore.traces import Traces, muted
+from flowcore.traces import Traces, clear_outside
 
 
 class Bandpass(TraceStage):
@@ -39,4 +39,4 @@ class Bandpass(TraceStage):
         fall = (d - hertz) / (d - c) if d > c else hertz <= d
         response = np.sin(np.pi / 2 * np.clip(np.minimum(rise, fall), 0.0, 1.0)) ** 2
         filtered = fft.irfft(fft.rfft(traces.samples, padded) * response.astype(np.float32), padded)
-        return muted(replace(traces, samples=filtered[:, :count]), traces.unmuted)
+        return clear_outside(replace(traces, samples=filtered[:, :count].copy()), traces.unmuted)

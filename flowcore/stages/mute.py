@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from flowcore.errors import InputError
 from flowcore.flow.plan import Operation, Plan, Stage
-from flowcore.traces import Stream, Traces, muted
+from flowcore.traces import Stream, Traces, clear_outside
 
 Line = Annotated[list[tuple[float, float]], Field(min_length=1), AfterValidator(sorted)]
 
@@ -53,16 +53,13 @@ class _Muting(Operation):
         return top, bottom
 
     def apply(self, traces: Traces) -> Traces:
-        if self._mute.taper:
-            top, bottom = self._limits(traces)
-            inside = np.minimum(traces.times - top[:, None], bottom[:, None] - traces.times)
-            ramp = (
-                np.sin(np.pi / 2 * (inside / self._mute.taper).clip(0, 1).astype(np.float32)) ** 2
-            )
-            traces = replace(traces, samples=traces.samples * ramp)
-        return self.restore(traces)
+        top, bottom = self._limits(traces)
+        inside = np.minimum(traces.times - top[:, None], bottom[:, None] - traces.times)
+        share = (inside / self._mute.taper).clip(0, 1) if self._mute.taper else 1
+        ramp = np.sin(np.pi / 2 * np.float32(share)) ** 2
+        return self.restore(replace(traces, samples=traces.samples * ramp))
 
     def restore(self, traces: Traces) -> Traces:
         top, bottom = ((limit - traces.t0) / traces.dt for limit in self._limits(traces))
         limits = np.stack([np.ceil(top - 1e-6), np.floor(bottom + 1e-6) + 1], axis=1)
-        return muted(traces, limits.clip(0, traces.samples.shape[1]).astype(np.int64))
+        return clear_outside(traces, limits.clip(0, traces.samples.shape[1]).astype(np.int64))

@@ -13,7 +13,7 @@ from flowcore.flow.scalars import FlowPath
 from flowcore.formats.velocity import Location, read_picks
 from flowcore.geometry.velocity_field import VelocityField
 from flowcore.numerics.moveout import carry_mutes, moveout_curves, resample
-from flowcore.traces import Stream, Traces, muted
+from flowcore.traces import Stream, Traces, clear_outside
 
 
 class _Velocities(Stage):
@@ -96,4 +96,4 @@ class _Moveout(Operation):
 
     def restore(self, traces: Traces) -> Traces:
         _, valid, which = self._curves(traces)
-        return muted(traces, valid[which])
+        return clear_outside(traces, valid[which])

@@ -68,17 +68,14 @@ class _Stacking(Operation):
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(groups, values, len(numbers))
 
-        six = {
-            name: total(fields.header_values(traces.headers, name)) / sizes
-            for name in fields.COORDINATES
-        }
+        six = np.stack([total(column) / sizes for column in fields.coordinates(traces.headers).T], 1)
         offset = total(traces.offset) / sizes
         headers = np.zeros(len(numbers), fields.HEADER)
         for name in (*_CARRIED, *grid.header_axes):
             headers[name] = traces.headers[name][first]
         if grid.stacked:
             offset = np.zeros(len(numbers))
-            six = dict(zip(fields.COORDINATES, (six["CDP_X"], six["CDP_Y"]) * 3, strict=True))
+            six = np.tile(six[:, 4:], 3)
         fields.set_coordinates(headers, six, traces.headers["SourceGroupScalar"][first])
         numbering.number(grid, headers, numbers)
         live = total(traces.live)
@@ -95,8 +92,8 @@ class _Stacking(Operation):
             traces,
             samples=mean_unmuted(traces, groups, len(numbers)),
             headers=headers,
-            source=np.stack([six["SourceX"], six["SourceY"]], axis=1),
-            receiver=np.stack([six["GroupX"], six["GroupY"]], axis=1),
+            source=six[:, :2],
+            receiver=six[:, 2:4],
             offset=offset,
             live=live > 0,
             unmuted=unmuted,

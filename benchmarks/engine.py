@@ -1,0 +1,158 @@
+"""The engine's speed, scaling and memory, on the reference land survey. Times are whole commands.
+
+python benchmarks/engine.py [path] [scan] [start] [workers] [scale] [liu] [--solver NAME]
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from harness import SHARED, heading, kit, row, timed  # isort: skip
+
+import numpy as np
+import psutil
+import segyio
+from scipy import fft
+
+from flowcore.formats.segy import SegyFiles, SegyOptions
+
+HERE = Path(__file__).resolve().parent
+BIN = Path(sys.executable).parent
+
+
+class Run(NamedTuple):
+    seconds: float
+    record: dict[str, Any]
+    private: int
+    """The peak private memory of any one process, in bytes; 0 if it was not watched."""
+
+    @property
+    def traces(self) -> int:
+        return sum(result.get("traces", 0) for result in self.record["results"])
+
+
+def run(flow: Path, out: Path, *arguments: str, ranks: int = 0, watch: bool = False) -> Run:
+    launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks else []
+    command = [*launcher, str(BIN / "flowcore"), "run", str(flow), f"out={out}", *arguments]
+    os.sync()
+    start, peak = time.perf_counter(), 0
+    job = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    while watch and job.poll() is None:
+        with suppress(psutil.Error):
+            family = (job, *job.children(recursive=True))
+            peak = max(peak, *(each.memory_full_info().uss for each in family))
+        time.sleep(0.1)
+    errors = job.communicate()[1]
+    seconds = time.perf_counter() - start
+    if job.returncode:
+        raise SystemExit(errors.decode())
+    record = json.loads(next(out.glob("*.run.json")).read_text())
+    shutil.rmtree(out)
+    return Run(seconds, record, peak)
+
+
+def land(survey: Path, solver: str, *arguments: str, **options: Any) -> Run:
+    flow = SHARED / "flows" / "land.yaml"
+    return run(flow, survey / "out", f"survey={survey}", f"solver={solver}", *arguments, **options)
+
+
+def path(survey: Path, solver: str) -> None:
+    land(survey, "identity", "-j1")  # compiles
+    done = sorted((land(survey, "identity", "-j1") for _ in range(3)), key=lambda r: r.seconds)[1]
+    traces = np.random.default_rng(0).random((done.traces, 376), np.float32)
+    _, yardstick = timed(lambda: fft.irfft(fft.rfft(traces), 376), repeats=3)
+    heading("Traces written", "land.yaml, identity solver", "FFT and inverse", "Ratio")
+    row([f"{done.traces:,}", f"{done.seconds:.1f} s", f"{yardstick:.2f} s", f"{done.seconds / yardstick:.1f}"])
+    print({kind: {k: round(v, 2) for k, v in done.record["timings"][kind].items()} for kind in ("phases", "stages")})
+
+
+def scan(survey: Path, solver: str) -> None:
+    names = ["SourceX", "SourceY", "GroupX", "GroupY", "SourceGroupScalar", "offset", "FieldRecord"]
+    names += ["TraceNumber", "CDP", "CDP_X", "CDP_Y", "INLINE_3D", "CROSSLINE_3D"]
+    names += ["TraceIdentificationCode", "DelayRecordingTime", "TRACE_SAMPLE_INTERVAL"]
+
+    def ours() -> list[np.ndarray]:
+        source = SegyFiles([survey / "shots.sgy"], SegyOptions())
+        headers = source.headers(np.arange(source.count))
+        return [headers[name].astype(np.int32) for name in names]
+
+    def theirs() -> list[np.ndarray]:
+        with segyio.open(survey / "shots.sgy", ignore_geometry=True) as file:
+            return [file.attributes(segyio.tracefield.keys[name])[:] for name in names]
+
+    (mine, fast), (same, slow) = timed(ours, 7), timed(theirs, 7)
+    if not np.array_equal(mine, same):
+        raise SystemExit("the two readers disagree")
+    heading("Header fields", "flowcore", "segyio attributes", "Faster by")
+    row([len(names), f"{fast * 1e3:.0f} ms", f"{slow * 1e3:.0f} ms", f"{slow / fast:.0f}"])
+
+
+def start(survey: Path, solver: str) -> None:
+    command = [str(BIN / "flowcore"), "--help"]
+    _, seconds = timed(lambda: subprocess.run(command, check=True, capture_output=True), 9)
+    print(f"flowcore --help: {seconds:.2f} s")
+
+
+def workers(survey: Path, solver: str) -> None:
+    one = land(survey, solver, "-j1")
+    heading(f"land.yaml, {solver}", "Time", "Speed-up")
+    row(["One worker", f"{one.seconds:.1f} s", "1"])
+    for name, two in (
+        ("Two local workers", land(survey, solver, "-j2")),
+        ("Two MPI ranks", land(survey, solver, ranks=2)),
+    ):
+        row([name, f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f}"])
+
+
+def scale(survey: Path, solver: str) -> None:
+    large = survey.with_name("large")
+    kit("survey").make(large, size=3800.0)
+    heading("Traces in", "Traces out", "Windows", "Time", "For each trace out", "Peak private memory", "Predicted", "Report's share")
+    for folder in (survey, large):
+        done = land(folder, solver, "-j2", watch=True)
+        timings = done.record["timings"]
+        row(
+            [
+                f"{done.record['input']['traces']:,}",
+                f"{done.traces:,}",
+                done.record["windows"],
+                f"{done.seconds:.0f} s",
+                f"{done.seconds / done.traces * 1e6:.0f} µs",
+                f"{done.private / 1e6:.0f} MB",
+                f"{done.record['budget']['memory'] / 1e6:.0f} MB",
+                f"{timings['phases']['report'] / done.seconds:.1%}",
+            ]
+        )
+    print(json.dumps({"timings": timings, "budget": done.record["budget"]}))
+
+
+def liu(survey: Path, solver: str) -> None:
+    done = run(HERE.parent / "flows/papers/liu_field_size.yaml", survey / "out", "-j2")
+    print(f"liu_field_size.yaml on two workers: {done.seconds:.0f} s; {done.record['results']}")
+
+
+PARTS = {part.__name__: part for part in (path, scan, start, workers, scale, liu)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--solver", default="pmf", help="for workers and scale")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        installed = Path(scratch, "identity-1.dist-info")
+        installed.mkdir()
+        (installed / "METADATA").write_text("Name: identity\nVersion: 1\n")
+        (installed / "entry_points.txt").write_text("[flowcore]\nidentity = identity\n")
+        os.environ["PYTHONPATH"] = os.pathsep.join([scratch, str(HERE)])
+        kit("survey").make(Path(scratch, "land"))
+        for name in options.parts or PARTS:
+            PARTS[name](Path(scratch, "land"), options.solver)
+            print()
