@@ -25,6 +25,8 @@ class Contest:
     """In dB, on the first rehearsal that each took part in."""
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     """For the contenders: the withheld traces less their predictions."""
+    doubts: dict[str, np.ndarray] = field(default_factory=dict)
+    """For the contenders: the `Estimate.error` of those predictions, or NaN."""
 
     def run(self, label: str, window: Window) -> Estimate | None:
         """A candidate's estimate. One that fails is out of the contest."""
@@ -63,6 +65,7 @@ class Contest:
             if estimate := self.run(label, rehearsal.window):
                 more = rehearsal.truth - estimate.data
                 self.errors[label] = np.concatenate([self.errors[label], more])
+                self.doubts[label] = np.concatenate([self.doubts[label], _doubt(estimate)])
 
     def ranking(self) -> list[str]:
         """The contenders, best first."""
@@ -98,8 +101,13 @@ class Contest:
         for label in labels:
             if estimate := self.run(label, rehearsal.window):
                 self.errors[label] = rehearsal.truth - estimate.data
+                self.doubts[label] = _doubt(estimate)
                 ratio = (signal + 1e-30) / (energies(self.errors[label]).sum() + 1e-30)
                 self.scores.setdefault(label, round(float(10 * np.log10(ratio)), 2))
+
+
+def _doubt(estimate: Estimate) -> np.ndarray:
+    return np.full(len(estimate.data), np.nan) if estimate.error is None else estimate.error
 
 
 def label_of(solver: Solver) -> str:

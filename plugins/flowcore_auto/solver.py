@@ -17,7 +17,7 @@ from pydantic import Field, field_validator
 
 import flowcore
 from flowcore import Estimate, Solver, SolverError, Window
-from flowcore_auto import blend, rehearsals
+from flowcore_auto import blend, matching, rehearsals
 from flowcore_auto.contest import MOST_BLENDED, Contest, label_of
 
 # A small window is as a rule one of many, whose withheld traces add up, so it gets a brief contest.
@@ -165,38 +165,50 @@ def _is_precise(error: np.ndarray, truth: np.ndarray) -> bool:
 
 def _final(contest: Contest, window: Window, truth: np.ndarray) -> Estimate | None:
     """The blend of the winners run on every trace, or None if one of them fails and is dropped."""
-    holdout = None
+    misfits = None
     if members := contest.useful():
         weights, misfits = blend.fit(np.array([contest.errors[each] for each in members]), truth)
-        holdout = float(blend.energies(truth).sum()), float(misfits.sum())
     else:
         members = [min(contest.solvers, key=lambda label: _fallback_order(contest, label))]
         weights = np.ones((1, window.traces.shape[1]), np.float32)
 
-    spectrum = blend.energies(window.traces.T)
-    shares = weights @ spectrum / spectrum.sum()
-    total = np.zeros((len(window.targets), len(spectrum)), np.complex64)
-    errors, chosen = [], {}
-    for label, weight, share in zip(members, weights, shares, strict=True):
+    total = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
+    errors: dict[str, np.ndarray] = {}
+    chosen = {}
+    for label, weight in zip(members, weights, strict=True):
         estimate = contest.run(label, window)
         if estimate is None:
             return None
         total += weight * estimate.data
-        errors += [] if estimate.error is None else [(estimate.error, share + 1e-6)]
         chosen[label] = estimate.notes
+        errors |= {} if estimate.error is None else {label: estimate.error}
 
+    spectrum = blend.energies(window.traces.T)
+    shares = dict(zip(members, (weights @ spectrum / spectrum.sum()).tolist(), strict=True))
     notes: dict[str, Any] = {
-        "solver": contest.solvers[members[int(np.argmax(shares))]].name,
-        "weights": {label: round(float(x), 3) for label, x in zip(members, shares, strict=True)},
+        "solver": contest.solvers[max(members, key=shares.__getitem__)].name,
+        "weights": {label: round(share, 3) for label, share in shares.items()},
         "scores": contest.scores,
         "by_band": bool(np.ptp(weights, axis=1).any()),
         "members": chosen,
     }
+    notes |= {"dropped": contest.dropped} if contest.dropped else {}
     error = None
     if errors:
-        each, importance = zip(*errors, strict=True)
-        error = np.average(each, axis=0, weights=importance).astype(np.float32)
-    notes |= {"dropped": contest.dropped} if contest.dropped else {}
+        importance = [shares[label] + 1e-6 for label in errors]
+        error = np.average(list(errors.values()), axis=0, weights=importance).astype(np.float32)
+    if misfits is None:
+        return Estimate(total, error=error, notes=notes)
+
+    votes = np.ones(len(truth))
+    if guide := next(iter(errors), None):
+        gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
+        predicted = blend.energies(truth - contest.errors[guide])
+        votes = matching.votes(
+            matching.traits(contest.doubts[guide], predicted),
+            matching.traits(errors[guide][gaps], blend.energies(total[gaps])),
+        )
+    holdout = float(votes @ blend.energies(truth)), float(votes @ misfits)
     return Estimate(total, error=error, notes=notes, holdout=holdout)
 
 
