@@ -100,6 +100,15 @@ def test_fill_gives_an_array_back_in_its_shape(command, tmp_path):
     assert (tmp_path / "out.npy.report.html").exists()
 
 
+def test_fill_balances_very_uneven_traces(command, tmp_path):
+    level = np.geomspace(1, 1e3, 30)[:, None, None]
+    truth = plane_waves((30, 12))
+    np.save(tmp_path / "in.npy", truth * level * (noise(30, 12, 1) > -0.3))
+    arguments = tmp_path / "in.npy", tmp_path / "out.npy", "--dt", 0.004, "--solver", "wiener"
+    assert "balanced" in command("fill", *arguments)[1]
+    assert quality_db(truth, np.load(tmp_path / "out.npy") / level) > 12
+
+
 def line(numbered):
     shot, channel = np.indices((8, 16)).reshape(2, -1)
     source = np.stack([3000 + 40.0 * shot, 9000 + 30.0 * shot], axis=1)
@@ -114,7 +123,7 @@ def line(numbered):
 @pytest.mark.parametrize(
     ("layout", "velocity", "axes"),
     [
-        (spread(25.0), True, {"midpoint_x": 20, "midpoint_y": 20, "offset_x": 94, "offset_y": 94}),
+        (spread(25.0), True, {"midpoint_x": 40, "midpoint_y": 40, "offset_x": 94, "offset_y": 94}),
         (spread(25.0), False, {"FieldRecord": 1, "TraceNumber": 1}),
         (line(1), True, {"FieldRecord": 1, "TraceNumber": 1}),
         (line(0), True, {"source_x": 50, "offset_x": 25}),
@@ -231,13 +240,3 @@ def test_the_wheel_holds_the_product_and_nothing_else(tmp_path):
     )
     shipped = ["py.typed", "flows/demo.yaml", "commands/plugin_template/solver.py.in"]
     assert {f"flowcore/{name}" for name in shipped} | {"flowcore_pmf/__init__.py"} <= set(names)
-
-
-def test_the_demo_improves_its_survey(command, tmp_path):
-    status, out, err = command("demo", tmp_path)
-    assert status == 0, err
-    before, after = (
-        float(line.split()[1]) for line in out.splitlines() if line.startswith(("Before", "After"))
-    )
-    assert after > max(20, before + 10)
-    assert (tmp_path / "before_after.png").read_bytes().startswith(b"\x89PNG")

@@ -291,6 +291,11 @@ def test_a_bad_flow_under_mpi_gets_one_message(tmp_path):
     assert done.returncode == 2 and done.stderr.count("Did you mean 'read'") == 1
 
 
+def test_check_speaks_once_under_mpi(probes, tmp_path):
+    done = cli("check", probing(tmp_path), launcher=mpich(2))
+    assert done.returncode == 0 and done.stdout.count("The flow is valid") == 1
+
+
 def test_every_rank_solves(probes, tmp_path):
     assert cli("run", probing(tmp_path, pause=0.2), launcher=mpich(3)).returncode == 0
     assert len({window["notes"]["process"] for window in record(tmp_path)["window_details"]}) == 3

@@ -37,6 +37,9 @@ def picks(folder, text, unit="m", encoding="utf-8", **units):
         "Zeit (ms);Geschwindigkeit (m/s)\n0;1.500\n500;2.000\n1.250;2.500",
         "time (s);velocity (m/s)\n0;1.500\n0,5;2.000\n1,25;2.500",
         "0;1 500,0\n0,5;2\xa0000,0\n1,25;2'500",
+        "t,v,note,quality\n0,1500,sea floor,3\n0.5,2000,ok,1\n1.25,2500,ok,2",
+        "t;v\n0;1,500.0\n0.5;2,000\n1.25;2,500.00",
+        "Line 7\n0 1500\n0.5 2000\n1.25 2500",
         "1.25 2500\n0 1500\n0.5 2000",
         "100 200 0 1500\n100 200 0.5 2000\n100 200 1.25 2500",
     ],
@@ -53,6 +56,10 @@ def test_velocities_are_in_the_surveys_unit(tmp_path):
     assert picks(tmp_path, "0 10000", velocity_unit="ft/s").functions[0][1] == pytest.approx(3048)
 
 
+def test_a_thousands_mark_holds_for_the_whole_table(tmp_path):
+    assert picks(tmp_path, "cdp;t;v\n2,000;0;1,500.5").locations.tolist() == [[2000]]
+
+
 def test_columns_are_found_by_name(tmp_path):
     found = picks(tmp_path, "vel,xline,inline,time\n2000,7,1,0\n3000,9,1,0")
     assert found.located_by == "lines" and found.locations.tolist() == [[1, 7], [1, 9]]
@@ -65,6 +72,9 @@ def test_columns_are_found_by_name(tmp_path):
         ("0 1500\n30 2000", "`time_unit`"),
         ("0 1500\n0.5 2OOO", r"v.txt:2: '2OOO' is not a number"),
         ("O.1 1500\n0.5 2000", r"v.txt:1: 'O.1' is not a number"),
+        ("t,v\nNaN,1500\n0.5,2000", "v.txt:2: 'NaN' is not a number"),
+        ("t,v\n#REF!,1500\n0.5,2000", "v.txt:2: '#REF!' is not a number"),
+        ("n/a 1500\n0.5 2000", "v.txt:1: 'n/a' is not a number"),
         ("0 1500\n0.5", "v.txt:2: this row has 1 values"),
         ("0 1500\n0.5 2000\n0.5 2100", "v.txt:3: a second velocity"),
         ("0 1500\n0.5 -2000", "v.txt:2: .*not a seismic velocity"),

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from flowcore.execution.pool import Pool
 from flowcore.execution.workers import open_pool
-from flowcore.flow.model import load_flow
+from flowcore.flow.model import Flow, load_flow
 from flowcore.geometry.tiling import Tiles
 from flowcore.pipeline.budget import Budget, size
 from flowcore.pipeline.job import Job
@@ -16,10 +17,14 @@ from flowcore.terminal import say, say_table
 
 
 def check(path: Path, variables: dict[str, str], jobs: int | None) -> None:
-    with (
-        open_pool(jobs, shows_progress=True) as pool,
-        planned(load_flow(path, variables), pool) as (job, scratch),
-    ):
+    with open_pool(jobs, shows_progress=True) as pool:
+        # The header table goes in a temporary folder, which other nodes would not see.
+        here = Pool(shows_progress=True) if pool.kind == "mpi" else pool
+        pool.once(lambda: _check(load_flow(path, variables), here))
+
+
+def _check(flow: Flow, pool: Pool) -> None:
+    with planned(flow, pool) as (job, scratch):
         budget, survey = Budget.of(job), job.survey
         for warning in job.warnings:
             logging.getLogger("flowcore").warning(warning)

@@ -1,7 +1,6 @@
 """`flowcore plot`."""
 
 import math
-import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,14 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from flowcore.errors import InputError, suggest
-from flowcore.execution.pool import Pool
-from flowcore.execution.store import DiskStore
 from flowcore.formats import headers as fields
 from flowcore.formats.opening import open_source
 from flowcore.formats.segy import SegyOptions
 from flowcore.formats.source import Source
 from flowcore.parameters import validated
-from flowcore.pipeline.survey import Survey
+from flowcore.pipeline.survey import Survey, scanned
 from flowcore.report.charts import Chart, Colours, Scale, time_scale, trace_charts, trace_scale
 from flowcore.report.destination import require_destination
 from flowcore.report.maps import station_chart
@@ -60,17 +57,7 @@ def chart_of(source: Source, view: str | None, at: Place) -> Chart:
             f"{source.name} has no coordinates to draw: they are all zero. `flowcore info` lists "
             "the headers that are set."
         )
-    with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
-        ranges = {name: (value, value) for name, value in at.items()}
-        try:
-            survey = Survey(source, Pool(), DiskStore(Path(folder)), ranges)
-        except InputError as error:
-            if "`where`" not in str(error):
-                raise
-            raise InputError(
-                f"no trace of {source.name} has {_named(at)}. `flowcore info` shows the ranges "
-                "that the file has."
-            ) from None
+    with scanned(source, {name: (value, value) for name, value in at.items()}) as survey:
         if not len(survey.sample):
             which = f"with {_named(at)} " if at else ""
             raise InputError(

@@ -46,7 +46,9 @@ class StationTable:
     def headers(self, rows: np.ndarray) -> np.ndarray:
         ends = self._values[rows]
         headers = np.zeros(len(rows), fields.HEADER)
-        fields.set_coordinates(headers, np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2]), self._scalar)
+        fields.set_coordinates(
+            headers, np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2]), self._scalar
+        )
         headers["FieldRecord"] = self._shots[rows]
         headers["TraceNumber"] = rows - self._shot_starts[self._shots[rows] - 1] + 1
         headers["TRACE_SEQUENCE_LINE"] = rows + 1

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +13,11 @@ from flowcore.errors import InputError
 from flowcore.formats.text import UNREADABLE, read_text
 
 MAX_TABLE_BYTES = 200_000_000
-_COMMENT = re.compile(r"#|//|^\s*[!%*]")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|^\s*[!%*]")  # but not a spreadsheet's #REF!
+_NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none)|.*[\d#].*|", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+_MOSTLY_NUMBERS = re.compile(r"""[\s",;|]*[-+.\d]|.*\d[\s",;|]+[-+.\d]""")
 _NAME = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?")
 
 
@@ -36,62 +39,78 @@ class Table:
 def read_table(path: Path, what: str) -> Table:
     """Columns split by spaces, tabs, commas or semicolons, under any titles and comments."""
     text = unicodedata.normalize("NFKC", read_text(path, what, MAX_TABLE_BYTES, "cp1252"))
-    text = text.translate({0x2212: "-", 0x2019: "'", 0x200B: None})
-    above: list[str] = []
-    rows: dict[int, str] = {}
-    for number, line in enumerate(text.split("\n"), 1):
-        content = _COMMENT.split(line, maxsplit=1)[0]
-        if not content.strip(' \t,;|"-='):
-            above += [] if rows or not re.search(r"\w", line) else [line.lstrip("#/!%* ")]
-        elif rows or re.fullmatch(r"""[-+\d\s.,;|'"eEdD]*\d[\s.,;|"]*""", content):
-            rows[number] = content
-        elif re.search(r"(^|\W)\d+(\W|$)", content) and re.fullmatch(
-            r"""(?:[\s",;|]*+(?=[^\s",;|]*\d)[-+.\w]++){2,}[\s",;|]*""", content
-        ):
-            rows[number] = content  # a first row with a typing error is no title
-        else:
-            above.append(line)
-    if not rows:
-        raise InputError(f"{path} has no rows of numbers, and a {what} needs them.")
-    # A lone number above the table, such as a year or a row count, is a title too.
-    while len(rows) > 1 and re.fullmatch(r"[\s,;]*[\d-]+[\s,;]*", next(iter(rows.values()))):
-        del rows[next(iter(rows))]
-
-    separator = _separator(list(rows.values()))
-    cells = {number: _split(line, separator) for number, line in rows.items()}
-    width = len(next(iter(cells.values())))
+    lines = text.translate({0x2212: "-", 0x2019: "'", 0x200B: None}).split("\n")
+    contents = (_COMMENT.split(line, maxsplit=1)[0] for line in lines)
+    rows = {number: row for number, row in enumerate(contents, 1) if row.strip(' \t,;|"-=`')}
+    separator = _separator([row for row in list(rows.values())[-50:] if _MOSTLY_NUMBERS.match(row)])
+    cells = {number: _split(row, separator) for number, row in rows.items()}
+    first = _first_row(cells)
+    if first is None:
+        raise InputError(
+            f"{path} has no rows of plain numbers, and a {what} needs them. Units belong in the "
+            "column names."
+        )
+    cells = {number: row for number, row in cells.items() if number >= first}
+    width = len(cells[first])
     for number, row in cells.items():
-        if bad := [cell for cell in row if not _NUMBER.fullmatch(cell)]:
-            raise InputError(
-                f"{path}:{number}: {bad[0][:40]!r} is not a number. Correct it, or start the line "
-                "with # to make it a comment."
-            )
         if len(row) != width:
             raise InputError(
-                f"{path}:{number}: this row has {len(row)} values and the first has {width}. Give "
-                "every row the same columns, and use semicolons between them if the numbers hold "
-                "commas."
+                f"{path}:{number}: this row has {len(row)} values and line {first} has {width}. "
+                "Give every row the same columns, and use semicolons between them if the numbers "
+                "hold commas."
             )
-    lines = list(cells)
-    columns = [_numbers(path, column, lines) for column in zip(*cells.values(), strict=True)]
+    above = [line.lstrip("#/!%* ") for line in lines[: first - 1] if re.search(r"\w", line)]
     preamble = "\n".join(above).lower()
-    names, values = _names(preamble, separator, width), np.stack(columns, axis=1)
-    grouped = [
-        all(re.fullmatch(r"[1-9][.,]\d{3}", row[i]) for row in cells.values()) for i in range(width)
-    ]
-    return Table(path, values, lines, names, preamble, grouped)
+    names, columns = _names(preamble, separator, width), list(zip(*cells.values(), strict=True))
+    # A column of remarks has no number in it.
+    kept = [i for i, column in enumerate(columns) if any(map(_NUMBER.fullmatch, column))]
+    shown = {m[1] for i in kept for c in columns[i] if (m := re.search(r"([.,])\d{3}[.,]", c))}
+    return Table(
+        path,
+        np.stack([_numbers(path, columns[i], list(cells), shown) for i in kept], axis=1),
+        list(cells),
+        [names[i] for i in kept if names],
+        preamble,
+        [all(re.fullmatch(r"[1-9][.,]\d{3}", cell) for cell in columns[i]) for i in kept],
+    )
+
+
+def _first_row(cells: dict[int, list[str]]) -> int | None:
+    """The line on which the numbers start. A damaged first row must not pass for a title."""
+    pattern = {number: [bool(_NUMBER.fullmatch(c)) for c in row] for number, row in cells.items()}
+    usual = Counter(tuple(each) for each in pattern.values() if sum(each) > 1).most_common(1)
+    if not usual:
+        return None
+    model, named = usual[0][0], False
+    for number, found in pattern.items():
+        same_width = len(found) == len(model)
+        if not any(found):
+            named = same_width
+            continue
+        odd = [
+            c
+            for c, is_number, should in zip(cells[number], found, model, strict=False)
+            if should > is_number
+        ]
+        if (
+            named
+            or (same_width and all(map(_NO_VALUE.fullmatch, odd)))
+            or (all(found) and len(found) > 1)
+        ):
+            return number
+    return None
 
 
 def _separator(rows: list[str]) -> str:
     unquoted = [re.sub(r'"[^"]*"', "0", row).strip() for row in rows]
     for separator in ";|\t":
-        if all(separator in row for row in unquoted):
+        if sum(separator in row for row in unquoted) > len(unquoted) / 2:
             # Tabs may be mixed with spaces as mere padding.
             padded = separator == "\t" and len({len(re.split(r"\t+", r)) for r in unquoted}) > 1
             return " " if padded else separator
     # In "0,5 2000" the comma is a decimal mark; in "0.5, 2000" and "0.5,2 000" it is not.
-    spaced = all(re.search(r"\d\s+[-+.\d]", row) for row in unquoted)
-    return "," if not spaced and all("," in row for row in unquoted) else " "
+    split = [("," in row and not re.search(r"\d\s+[-+.\d]", row)) for row in unquoted]
+    return "," if any(split) and sum("," in row for row in unquoted) > len(split) / 2 else " "
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -105,23 +124,24 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell for cell in cells if cell] if separator == "\t" else cells
 
 
-def _numbers(path: Path, column: tuple[str, ...], lines: list[int]) -> np.ndarray:
-    """One column. A mark before three digits groups thousands if the rest of the column agrees."""
+def _numbers(path: Path, column: tuple[str, ...], lines: list[int], shown: set[str]) -> np.ndarray:
+    """One column. A mark groups thousands if the table has `shown` so, or the column implies it."""
     marked = [cell for cell in column if re.search("[.,]", cell)]
     plain = [cell.lstrip("+-") for cell in column if not re.search("[.,eEdD]", cell)]
-    grouping = (
-        all(_GROUPED.fullmatch(cell) for cell in marked)
-        and any(len(cell) == 3 for cell in plain)
-        and all(len(cell) <= 3 for cell in plain)
+    implied = (
+        all(_GROUPED.fullmatch(cell) for cell in marked) and max(map(len, plain), default=0) == 3
     )
+    grouping = shown or ({".", ","} if implied else set())
     values = np.empty(len(column))
     for i, cell in enumerate(column):
         marks = re.findall("[.,]", cell)
         mantissa = re.split("[eEdD]", cell)[0]
         whole, fraction = mantissa, ""
-        if marks and not grouping and marks.count(marks[-1]) == 1:
+        if marks and marks[-1] not in grouping:
             whole, _, fraction = mantissa.rpartition(marks[-1])
         try:
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(cell)
             if re.search("[.,' ]", whole) and not _GROUPED.fullmatch(whole):
                 raise ValueError(cell)
             exponent = cell[len(mantissa) + 1 :] or "0"
@@ -130,8 +150,8 @@ def _numbers(path: Path, column: tuple[str, ...], lines: list[int]) -> np.ndarra
                 raise ValueError(cell)
         except ValueError:
             raise InputError(
-                f"{path}:{lines[i]}: {cell[:40]!r} is not a usable number. Write it plainly, like "
-                "1500.5, and separate all columns in the same way."
+                f"{path}:{lines[i]}: {cell[:40]!r} is not a number. Write it plainly, like 1500.5, "
+                "or start the line with # to make it a comment."
             ) from None
     return values
 

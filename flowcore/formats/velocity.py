@@ -86,7 +86,10 @@ def _columns(table: Table) -> tuple[int, int, list[int], Location | None]:
         for needed, location in _LOCATIONS.items():
             if all(role in roles for role in needed):
                 return time, velocity, [roles.index(role) for role in needed], location
-        if width == 2 + sum(interval):
+        # If no time repeats, there is one function, and the other columns are not locations.
+        others = [i for i in range(width) if i not in (time, velocity) and not interval[i]]
+        rows = len(table.values)
+        if len(np.unique(table.values[:, time])) == rows and not any(roles[i] for i in others):
             return time, velocity, [], None
     else:
         time, velocity = width - 2, width - 1

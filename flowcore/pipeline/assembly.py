@@ -16,7 +16,7 @@ from flowcore.pipeline.job import Gathered, Job
 from flowcore.traces import Traces, mean_unmuted
 
 # How many cells beyond a tile are searched for traces that show where its made traces stand.
-_HALO = 16
+HALO = 16
 # A wanted position within this share of a cell of a recorded one is that trace.
 _SAME_PLACE = 0.005
 
@@ -26,7 +26,7 @@ def grid_traces(job: Job, box: Box, leg: Leg, clock: Stopwatch) -> Traces:
     grid, completion = job.grid, job.plan.completion
     numbers = grid.written_in(box)
     cells = grid.unravel(numbers)
-    halo = _HALO if placement.needs_neighbours(grid) else 0
+    halo = HALO if placement.needs_neighbours(grid) else 0
     wider = tuple(
         (max(a - halo, 0), min(b + halo, n)) for (a, b), n in zip(box, grid.shape, strict=True)
     )

@@ -12,6 +12,7 @@ from flowcore.errors import InputError
 from flowcore.formats import headers as fields
 from flowcore.geometry import additive, fitting
 from flowcore.geometry.grid import Bearing
+from flowcore.pipeline import health
 from flowcore.pipeline.survey import Survey
 
 # A grid with more cells than this for each trace is mostly guesswork, and is made coarser.
@@ -20,6 +21,8 @@ _OFFSET_TILES = 9
 _WINDOW_SAMPLES = 2**24
 # The share of the energy that the band may leave out at either end.
 _OUT_OF_BAND = 1e-6
+# Where loud traces are this many times the quiet ones, their errors would drown those.
+_UNEVEN = 20
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Proposal:
     bin: dict[str, Any] = field(default_factory=dict)
     window: dict[str, int] = field(default_factory=dict)
     band: list[float] | None = None
+    balance: bool = False
     reasons: list[str] = field(default_factory=list)
 
     def stages(
@@ -39,6 +43,7 @@ class Proposal:
     ) -> list[Any]:
         stages: list[Any] = [
             {"read": {"path": source} | ({"dt": dt} if dt else {})},
+            self.balance and {"gain": {"balance": True}},
             velocity and {"nmo": {"velocity": velocity}},
             self.bin and {"bin": self.bin},
             {"window": {"size": self.window, "overlap": 0.25}} if self.window else None,
@@ -46,6 +51,7 @@ class Proposal:
             {"complete": complete},
             self.band and "ifft",
             velocity and "inverse_nmo",
+            self.balance and "remove_gain",
             {"write": {"path": output}},
         ]
         return [stage for stage in stages if stage]
@@ -70,13 +76,21 @@ def propose(survey: Survey, flattened: bool) -> Proposal:
             )
         kind += "; axes " + ", ".join(f"{name} every {step:g}" for name, step in steps.items())
     proposal.window = _window(lengths, survey.samples)
-    proposal.band = _band(survey)
+    samples = _some_traces(survey)
+    proposal.band = _band(samples, survey.dt)
+    quiet, loud = np.percentile(np.linalg.norm(samples, axis=1), [10, 90])
+    proposal.balance = bool(loud > _UNEVEN * quiet)
     sizes = " x ".join(str(proposal.window.get(name, n)) for name, n in lengths.items())
     proposal.reasons = [
         f"Geometry: {kind}.",
         f"Grid: about {' x '.join(map(str, lengths.values()))} cells, in windows of {sizes}.",
         "Band: {:g} to {:g} Hz holds the energy.".format(*proposal.band or (0, 0.5 / survey.dt)),
     ]
+    if proposal.balance:
+        proposal.reasons.append(
+            f"Gain: loud traces are {loud / quiet:.0f} times the quiet ones, so all are balanced "
+            "for the fill and scaled back after it."
+        )
     if "offset_y" in lengths and not flattened:
         proposal.reasons.append(
             "With --velocity, moveout is corrected first, which fills far better."
@@ -227,20 +241,26 @@ def _window(lengths: dict[str, int], samples: int) -> dict[str, int]:
     return {name: n for name, n in size.items() if n < lengths[name]}
 
 
-def _band(survey: Survey) -> list[float] | None:
+def _some_traces(survey: Survey) -> np.ndarray:
+    """Live traces from all over the survey."""
+    blocks = [np.zeros((0, survey.samples))]
+    for chunk in survey.chunks:
+        if chunk % -(-len(survey.chunks) // 16) == 0 or not any(map(len, blocks)):
+            rows, _, status, _ = survey.table(chunk)
+            rows = rows[status == health.LIVE]
+            blocks.append(
+                survey.traces(rows[:: -(-len(rows) // min(survey.block, 256)) or 1]).samples
+            )
+    return np.vstack(blocks)
+
+
+def _band(samples: np.ndarray, dt: float) -> list[float] | None:
     """None where the data fills nearly all of it."""
-    power = np.zeros(survey.samples // 2 + 1)
-    for chunk in survey.chunks[:: -(-len(survey.chunks) // 16)]:
-        rows, _, status, _ = survey.table(chunk)
-        rows = rows[status == 0]
-        samples = survey.traces(rows[:: max(1, -(-len(rows) // min(survey.block, 256)))]).samples
-        spectra = abs(fft.rfft(samples.astype(float))) ** 2
-        power += (spectra / spectra.sum(axis=1, keepdims=True)).sum(axis=0)
-    if not power.any():
-        return None
+    spectra = abs(fft.rfft(samples)) ** 2
+    power = (spectra / spectra.sum(axis=1, keepdims=True)).sum(axis=0)
     first, last = np.searchsorted(np.cumsum(power) / power.sum(), [_OUT_OF_BAND, 1 - _OUT_OF_BAND])
-    hertz = fft.rfftfreq(survey.samples, survey.dt)
-    if last - first > 0.9 * len(hertz):
+    hertz = fft.rfftfreq(samples.shape[1], dt)
+    if last - first + 1 > 0.9 * len(hertz):
         return None
     return [max(0, math.floor(hertz[first] - 1e-6)), _rounded_up(hertz[last] + hertz[1])]
 

@@ -68,9 +68,13 @@ class Survey:
         self.starts = np.cumsum([0, *summary.counts])
         self.count, self.digest, self.ranges = int(self.starts[-1]), summary.digest, summary.ranges
         if not self.count:
+            wanted = " and ".join(
+                f"{name} {low:g}" + f" to {high:g}" * (high > low)
+                for name, (low, high) in self._selection.items()
+            )
             raise InputError(
-                f"no trace of {source.name} lies in the ranges of `where`. `flowcore info` shows "
-                "the ranges that the file has."
+                f"no trace of {source.name} has {wanted}. `flowcore info` shows the ranges that "
+                "the file has."
             )
         self.warnings = list(source.notes)
         self.extent = health.Extent()
@@ -275,7 +279,11 @@ def _totals(tallies: list[tuple[np.ndarray, list[int]]]) -> tuple[dict[str, int]
 
 
 @contextmanager
-def scanned(source: Source, with_ranges: bool = False) -> Iterator[Survey]:
+def scanned(
+    source: Source,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    with_ranges: bool = False,
+) -> Iterator[Survey]:
     """A survey outside any flow, scanned by this process into a temporary folder."""
     with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
-        yield Survey(source, Pool(), DiskStore(Path(folder)), with_ranges=with_ranges)
+        yield Survey(source, Pool(), DiskStore(Path(folder)), ranges, with_ranges=with_ranges)

@@ -11,6 +11,7 @@ from flowcore.flow.plan import Leg
 from flowcore.geometry import placement
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Box, Grid
 from flowcore.pipeline import assembly
+from flowcore.pipeline.assembly import HALO
 from flowcore.pipeline.job import Job
 from flowcore.report.charts import Scale
 from flowcore.traces import Traces, mean_unmuted
@@ -18,8 +19,6 @@ from flowcore.traces import Traces, mean_unmuted
 _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21
 _MOST_WINDOWS = 2000
-# Where headers are carried from neighbours, `grid_traces` reads this many cells round a box.
-_READ_AROUND = 16
 # Any other stage may kill traces, and the live ones are then known only by reading them.
 _KEEP_EVERY_TRACE = {"nmo", "inverse_nmo", "bandpass", "gain", "mute"}
 _MOST_SAMPLES_COUNTED = 2**24
@@ -133,7 +132,7 @@ class Excerpts:
         """Up to this many cells along the numbered axes, and one along any other."""
         job, grid, clock = self.job, self.grid, Stopwatch()
         wanted = np.array([sides.get(i, 1) for i in range(len(grid.axes))])
-        margin = _READ_AROUND if self.solved and placement.needs_neighbours(grid) else 0
+        margin = HALO if self.solved and placement.needs_neighbours(grid) else 0
         box = self._fitted(wanted, max(16, _MOST_SAMPLES // job.survey.samples), margin)
         numbers = grid.written_in(box)
         found = job.gather(box, self.leg, clock)

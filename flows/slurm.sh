@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Runs a flow on a cluster:  sbatch slurm.sh land.yaml survey=north
+# If the job is killed or runs out of time, submit the same command again to resume.
+#SBATCH --job-name=flowcore
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -euo pipefail
+
+# Load the cluster's MPI and activate the environment that has flowcore, for example:
+#   module load openmpi
+#   . "$HOME/flowcore/.venv/bin/activate"
+
+# Every node must see the scratch folder, and it must outlive the job. The default is beside the output.
+#   export FLOWCORE_SCRATCH="$SCRATCH/flowcore"
+
+# Kernels are cached here if the installation is read-only.
+export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-$HOME/.cache/flowcore}"
+
+srun --kill-on-bad-exit=1 flowcore run "$@"
