@@ -117,10 +117,10 @@ def ely(run: Runner) -> None:
         both = [run.db("ely_scatterers", **given, per_frequency=each) for each in (False, True)]
         row([percent(0.6), "none" if snr is None else f"{snr} dB", weight, *both])
 
-    table("Every second line of shots missing", "`start`", "Whole volume", "Made traces")
-    for start in ("zeros", "smooth"):
-        record = run.record("ely_regular_gaps", start=start)
-        row([start, decibels(record), decibels(record, key="made_quality_db")])
+    table("Every second line of shots missing", "`solver`", "Whole volume", "Made traces")
+    for solver in ("tnn", "pmf"):
+        record = run.record("ely_regular_gaps", solver=solver)
+        row([solver, decibels(record), decibels(record, key="made_quality_db")])
 
     table("Choosing lambda on 29 x 29 x 12 x 12 cells", "`by`", "`lambda`", "Quality")
     for by in ("ks", "holdout"):
@@ -155,6 +155,9 @@ def wu(run: Runner) -> None:
     table("Linear events, by share missing and noise", "Missing", *(f"{x} dB" for x in levels))
     for missing in (0.5, 0.8, 0.95):
         row([percent(missing), *(run.db("wu_linear", missing=missing, snr=x) for x in levels)])
+    published = PLAIN | {"method": "factorization", "rank": 3, "damping": None}
+    scores = [run.db("wu_linear", **published, snr=x) for x in levels]
+    row([f"{percent(0.8)}, published factorization", *scores])
 
 
 def popa(run: Runner) -> None:

@@ -87,7 +87,7 @@ def test_ely_scatterers_in_time_and_per_frequency(run):
     assert noisy[1] > noisy[0] + 2
 
 
-def test_ely_regular_gaps_stay_empty_from_zeros(run):
+def test_ely_regular_gaps_stay_empty_under_tnn(run):
     record = run("ely_regular_gaps", ELY)
     assert quality(record, "made_traces") == 8**4 / 2
     assert abs(quality(record, "made_quality_db")) < 0.5

@@ -81,8 +81,7 @@ class Acquisition:
         """Of a survey: coordinates to the centimetre, offset, and the grid's numbers."""
         places, headers = self.places(rows), np.zeros(len(rows), fields.HEADER)
         points = np.vstack([places.source, places.receiver, places.midpoint])
-        six = dict(zip(fields.COORDINATES, points + np.tile(_CENTRE, 3)[:, None], strict=True))
-        fields.set_coordinates(headers, six, -100)
+        fields.set_coordinates(headers, points.T + np.tile(_CENTRE, 3), -100)
         sign = np.ones(len(rows))
         if not any(name.endswith("_y") or name == "azimuth" for name in self.grid.names):
             sign = np.where(places.receiver[0] < places.source[0], -1, 1)  # as on any 2-D line

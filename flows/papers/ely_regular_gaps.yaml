@@ -1,5 +1,5 @@
 # Where Ely, Aeron, Hao and Kilmer 2015 report that their method fails: every second line of shots
-# is missing. With start=smooth, the gaps begin with an interpolation in place of zeros.
+# is missing. Set `solver` to see what others make of the same gaps.
 version: 1
 vars:
   out: out
@@ -10,7 +10,6 @@ vars:
   keep_every: 2
   along: source_x
   solver: tnn
-  start: zeros
 seed: ${seed}
 report: ${report}
 stages:
@@ -24,6 +23,6 @@ stages:
       velocity: 3000
       peak_frequency: 15
   - decimate: {keep_every: "${keep_every}", along: "${along}"}
-  - complete: {solver: "${solver}", start: "${start}"}
+  - complete: {solver: "${solver}"}
   - quality
   - write: {path: "${out}/ely_regular_gaps.sgy"}

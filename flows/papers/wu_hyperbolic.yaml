@@ -16,6 +16,7 @@ vars:
   damping: 3
   accelerate: true
   start: smooth
+  iterations: 10
 seed: ${seed}
 report: ${report}
 stages:
@@ -37,5 +38,6 @@ stages:
       damping: ${damping}
       accelerate: ${accelerate}
       start: ${start}
+      iterations: ${iterations}
   - quality
   - write: {path: "${out}/wu_hyperbolic.sgy"}
