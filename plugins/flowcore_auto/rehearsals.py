@@ -13,7 +13,7 @@ from flowcore.numerics import choose_withheld
 
 _EXCERPT_CELLS, _EXCERPT_TRACES = 6000, 800
 _EXCERPT_BINS = 6
-_FEWEST_TRACES = 10
+_FEWEST_TRACES, _FEW_TRACES = 10, 300
 
 
 class Rehearsal(NamedTuple):
@@ -34,7 +34,10 @@ def is_binned(window: Window) -> bool:
 
 
 def folds(window: Window, share: float) -> Iterator[Rehearsal]:
-    """Rehearsals that each withhold `share` of the traces, and no trace twice."""
+    """Rehearsals that withhold no trace twice: first `share` of them, then as many again.
+
+    Later ones withhold half as many from a window of few traces, which can least spare them.
+    """
     left = np.arange(len(window.traces))
     wanted = share * len(left)
     while len(left):
@@ -47,6 +50,7 @@ def folds(window: Window, share: float) -> Iterator[Rehearsal]:
             return
         yield Rehearsal.of(window, np.isin(np.arange(len(window.traces)), left[chosen]))
         left = left[~chosen]
+        wanted = share * len(window.traces) / (2 if len(window.traces) < _FEW_TRACES else 1)
 
 
 def excerpts(window: Window) -> Iterator[Rehearsal]:

@@ -9,7 +9,6 @@ The candidates with a weight then run on all the traces, and the estimate is sum
 """
 
 import difflib
-import itertools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -93,7 +92,7 @@ def _hold(contest: Contest, window: Window) -> np.ndarray:
     samples = window.live.size * window.transform.length
     large = samples > _LARGE_SAMPLES or window.live.size > _LARGE_CELLS
     small = samples < _SMALL_SAMPLES and not large
-    folds = rehearsals.folds(window, 0.15 if small else 0.1)
+    folds = rehearsals.folds(window, 0.2 if small else 0.1)
     first = next(folds, None)
     if first is None:
         return window.traces[:0]
@@ -107,8 +106,7 @@ def _hold(contest: Contest, window: Window) -> np.ndarray:
     contest.keep(contest.promising())
 
     truth = first.truth
-    most = 0 if large else int(len(contest.errors) > 1) if small else None
-    for rehearsal in itertools.islice(folds, most):
+    for rehearsal in () if small or large else folds:
         if not contest.errors or _is_precise(contest.errors[contest.ranking()[0]], truth):
             break
         contest.extend(rehearsal)

@@ -73,7 +73,7 @@ class Mosaic:
         exact = likelihood and self.plan.direct
         coupled = exact and self.recipe.coupling and self.live.ndim > 1
         coupling = Coupling(self.live, shape[2])
-        excess = np.zeros((shape[0], 1, shape[2]), np.float32)
+        excess = np.zeros(shape, np.float32)
         columns, everyone = data.reshape(len(data), -1), range(len(self.patches))
         self.outer.map(lambda i: self.patches[i].start(columns[self.traces[i]]), everyone)
         level = self._at_traces([patch.level for patch in self.patches]).reshape(shape)
@@ -110,7 +110,7 @@ class Mosaic:
 
     def _round(self, data: np.ndarray, excess: np.ndarray, learn: bool) -> list[Outcome]:
         columns = data.reshape(len(data), -1)
-        own = np.broadcast_to(excess, data.shape).reshape(columns.shape)
+        own = excess.reshape(columns.shape)
         return self.outer.map(
             lambda job: job[0].solve(columns[job[1]], own[job[1]], self.inner, learn),
             zip(self.patches, self.traces, strict=True),

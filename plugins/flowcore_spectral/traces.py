@@ -16,11 +16,11 @@ def updated_excess(
     excess: np.ndarray, residual: np.ndarray, variance: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
     """Each trace's own noise, as a share of `level`: more where it is predicted badly."""
-    across = blur(residual.shape[2], 2.0).T
-    found, expected, scale = (x.sum(axis=1) @ across for x in (power(residual), variance, level))
+    over_frames, across = blur(residual.shape[1], 3.0), blur(residual.shape[2], 3.0).T
+    found, expected = (over_frames @ (x / level) @ across for x in (power(residual), variance))
     # The spectrum has yet to absorb what all traces lack alike.
     expected *= np.maximum(np.median(found / expected, axis=0), 1)
-    return np.maximum(excess + _STEP * ((found - expected) / scale)[:, None], 0)
+    return np.maximum(excess + _STEP * (found - expected), 0)
 
 
 class Coupling:

@@ -1,0 +1,216 @@
+import json
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import pydantic
+import pytest
+
+import flowcore
+from flowcore.testing import check_solver, plane_waves
+from flowcore_auto import Auto, blend, matching, rehearsals
+
+DT = 0.004
+TRUTH = np.random.default_rng(0).standard_normal((30, 20, 200)).astype(np.float32)
+LIVE = np.random.default_rng(1).random((30, 20)) < 0.6
+
+
+def quality(truth, estimate):
+    return 10 * np.log10((truth**2).sum() / ((truth - estimate) ** 2).sum())
+
+
+def window_of(volume=TRUTH, live=LIVE):
+    return flowcore.Window.from_volume(volume, DT, live=live)
+
+
+def stranger(label, spoil, calls=None):
+    """A third party's solver that answers with `TRUTH`, spoiled in a known way."""
+
+    class Stranger(flowcore.Solver):
+        name: ClassVar[str] = label
+        domain: ClassVar[str] = "time"
+
+        def solve(self, window):
+            if calls is not None:
+                calls.append(window)
+            scale = window.traces.std() / TRUTH[window.live].std()
+            return spoil(TRUTH, window) * scale
+
+    return Stranger
+
+
+def noisy(level, seed, band=slice(None)):
+    spectrum = np.fft.rfft(np.random.default_rng(seed).standard_normal(TRUTH.shape))
+    kept = np.zeros_like(spectrum)
+    kept[..., band] = spectrum[..., band]
+    return lambda truth, _: truth + level * np.fft.irfft(kept)
+
+
+@pytest.fixture
+def install(monkeypatch):
+    def only(*kinds):
+        found = {kind.name: kind for kind in (Auto, *kinds)}
+        monkeypatch.setattr(flowcore, "solvers", lambda: found, raising=False)
+
+    return only
+
+
+def score(estimate, truth=TRUTH):
+    return quality(truth, estimate.data.reshape(truth.shape))
+
+
+def test_the_contract():
+    check_solver(Auto(candidates=["wiener", "pocs"]))
+
+
+def test_the_better_stranger_wins_and_the_holdout_is_its_true_score(install):
+    install(stranger("good", noisy(0.1, 2)), stranger("poor", noisy(1, 3)))
+    estimate = flowcore.solve(Auto(), window_of())
+    assert estimate.notes["solver"] == "good"
+    assert estimate.notes["weights"] == pytest.approx({"good": 1}, abs=0.02)
+    assert estimate.notes["scores"] == pytest.approx({"good": 20, "poor": 0}, abs=0.5)
+    signal, error = estimate.holdout
+    assert 10 * np.log10(signal / error) == pytest.approx(score(estimate), abs=0.3)
+    assert json.loads(json.dumps(estimate.notes)) == estimate.notes
+
+
+def test_independent_errors_are_averaged(install):
+    install(stranger("a", noisy(0.1, 2)), stranger("b", noisy(0.1, 3)))
+    assert score(flowcore.solve(Auto(), window_of())) == pytest.approx(23, abs=0.2)
+
+
+def test_each_band_goes_to_the_solver_that_is_good_there(install):
+    install(
+        stranger("low", noisy(0.3, 2, slice(50, None))), stranger("high", noisy(0.3, 3, slice(50)))
+    )
+    estimate = flowcore.solve(Auto(), window_of())
+    # One weight for the whole band would give 16.5 dB.
+    assert estimate.notes["by_band"] and score(estimate) > 22
+
+
+def test_no_candidate_sees_a_withheld_trace_and_a_loser_runs_once(install):
+    good, poor = [], []
+    install(stranger("good", noisy(0.1, 2), good), stranger("poor", noisy(2, 3), poor))
+    flowcore.solve(Auto(), window_of())
+    assert len(poor) == 1 and len(good[-1].traces) == LIVE.sum()
+    for trial in good[:-1] + poor:
+        withheld = tuple(trial.targets.cells(trial.shape).T)
+        assert LIVE[withheld].all() and not trial.data[withheld].any()
+
+
+def fail_on_all_traces(truth, window):
+    return truth * (np.nan if window.live.sum() == LIVE.sum() else 1)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda truth, _: 1 / 0, "ZeroDivisionError"),
+        (lambda truth, _: truth * 1e9, "diverged"),
+        (lambda truth, _: truth[1:], "shape"),
+        (fail_on_all_traces, "NaN"),
+    ],
+)
+def test_a_failing_candidate_is_dropped_and_noted(install, spoil, reason):
+    install(stranger("broken", spoil), stranger("sound", noisy(0.1, 2)))
+    estimate = flowcore.solve(Auto(), window_of())
+    assert reason in estimate.notes["dropped"]["broken"]
+    assert estimate.notes["solver"] == "sound" and score(estimate) > 19.5
+    install(stranger("broken", spoil))
+    with pytest.raises(flowcore.SolverError, match=f"broken: .*{reason}"):
+        flowcore.solve(Auto(), window_of())
+
+
+def test_a_solver_that_does_not_suit_runs_only_if_listed(install):
+    class Shy(stranger("shy", noisy(0.01, 2))):
+        def suits(self, window):
+            return False
+
+    class Needy(stranger("needy", noisy(0.01, 4))):
+        required: int
+
+    install(Shy, Needy, stranger("plain", noisy(0.1, 3)))
+    notes = flowcore.solve(Auto(), window_of()).notes
+    assert list(notes["scores"]) == ["plain"] and list(notes["dropped"]) == ["needy"]
+    listed = Auto(candidates=["shy", {"solver": "needy", "required": 3}])
+    assert list(flowcore.solve(listed, window_of()).notes["scores"]) == ["shy", "needy(required=3)"]
+
+
+def test_the_leaders_neighbours_are_tried(install):
+    class Tunable(stranger("tunable", lambda truth, _: truth)):
+        gain: float = 0.5
+
+        def solve(self, window):
+            return self.gain * super().solve(window)
+
+        def neighbours(self, window):
+            return [Tunable(gain=0.99)]
+
+    install(Tunable)
+    assert flowcore.solve(Auto(), window_of()).notes["weights"] == {"tunable(gain=0.99)": 1}
+
+
+@pytest.mark.parametrize(
+    ("candidates", "message"),
+    [
+        (["weiner"], "Did you mean 'wiener'"),
+        (["auto"], "cannot be a candidate"),
+        ([{"rank": 3}], "needs the key `solver`"),
+        ([{"solver": "wiener", "size": 0}], "size"),
+        ([], "at least 1"),
+    ],
+)
+def test_bad_candidates_are_refused(candidates, message):
+    with pytest.raises(pydantic.ValidationError, match=message):
+        Auto(candidates=candidates)
+
+
+def test_too_few_traces_to_withhold_still_give_an_estimate():
+    truth, live = plane_waves((12,)), np.arange(12) % 4 != 1
+    estimate = flowcore.solve(Auto(), window_of(truth, live))
+    assert estimate.holdout is None and score(estimate, truth) > 10
+
+
+@pytest.mark.parametrize("shape", [(20, 16), (10, 10, 8, 7)])
+def test_the_installed_solvers_restore_plane_waves(shape):
+    truth, live = plane_waves(shape), np.random.default_rng(0).random(shape) < 0.4
+    estimate = flowcore.solve(Auto(), window_of(truth, live))
+    assert score(estimate, truth) > 30 and "dropped" not in estimate.notes
+
+
+def test_on_a_lattice_a_solver_that_confuses_aliases_loses():
+    x, y, t = np.indices((25, 9, 128))
+    phase = (np.pi * 25 * (t * DT - 0.11 - 0.011 * x - 0.002 * y)) ** 2
+    truth, live = (1 - 2 * phase) * np.exp(-phase), x[..., 0] % 2 == 0
+    estimate = flowcore.solve(Auto(candidates=["mssa", "wiener"]), window_of(truth, live))
+    assert estimate.notes["solver"] == "wiener" and score(estimate, truth) > 20
+
+
+def test_only_a_lattice_of_centred_traces_is_made_coarser():
+    x, _ = np.indices(LIVE.shape)
+    lattice = window_of(live=x % 3 == 1)
+    kept = rehearsals.coarser_lattice(lattice).window.live
+    assert np.array_equal(kept, x % 6 == 1)
+    assert rehearsals.coarser_lattice(window_of()) is None
+    strayed = replace(lattice, recorded=flowcore.Points(lattice.recorded.coordinates + 0.3))
+    assert rehearsals.coarser_lattice(strayed) is None
+
+
+@pytest.mark.parametrize("share", [0.05, 0.6])
+def test_the_folds_withhold_every_trace_once(share):
+    window = window_of(live=np.random.default_rng(0).random(LIVE.shape) < share)
+    withheld = [fold.window.targets.coordinates for fold in rehearsals.folds(window, 0.1)]
+    assert sorted(np.concatenate(withheld).tolist()) == window.recorded.coordinates.tolist()
+
+
+def test_shares_are_the_least_squares_weights():
+    errors = np.random.default_rng(0).standard_normal((3, 400, 50)) * [[[1]], [[1.5]], [[9]]]
+    np.testing.assert_allclose(blend.shares(errors, 3), [2.25 / 3.25, 1 / 3.25, 0], atol=0.02)
+    assert blend.shares(errors, 1).tolist() == [1, 0, 0]
+
+
+def test_a_withheld_trace_that_is_like_no_gap_gets_no_vote():
+    rng = np.random.default_rng(0)
+    withheld = matching.traits(np.append(rng.uniform(0.01, 0.02, 20), 0.9), np.ones(21))
+    votes = matching.votes(withheld, matching.traits(rng.uniform(0.01, 0.02, 99), np.ones(99)))
+    assert votes[-1] == 0 and votes.mean() == pytest.approx(1)
