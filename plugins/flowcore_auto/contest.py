@@ -74,12 +74,12 @@ class Contest:
     def keep(self, labels: list[str]) -> None:
         self.errors = {label: self.errors[label] for label in labels}
 
-    def useful(self) -> list[str]:
+    def useful(self, most: int = MOST_BLENDED) -> list[str]:
         """The contenders that the best blend is made of, best first."""
         ranking = self.ranking()
         if not ranking:
             return []
-        weights = shares(np.array([self.errors[label] for label in ranking]), MOST_BLENDED)
+        weights = shares(np.array([self.errors[label] for label in ranking]), most)
         return [label for label, weight in zip(ranking, weights, strict=True) if weight]
 
     def promising(self) -> list[str]:

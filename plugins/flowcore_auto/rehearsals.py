@@ -36,7 +36,7 @@ def is_binned(window: Window) -> bool:
 def folds(window: Window, share: float) -> Iterator[Rehearsal]:
     """Rehearsals that withhold no trace twice: first `share` of them, then as many again.
 
-    Later ones withhold half as many from a window of few traces, which can least spare them.
+    Later ones withhold fewer from a window of few traces, which can least spare them.
     """
     left = np.arange(len(window.traces))
     wanted = share * len(left)
@@ -50,7 +50,7 @@ def folds(window: Window, share: float) -> Iterator[Rehearsal]:
             return
         yield Rehearsal.of(window, np.isin(np.arange(len(window.traces)), left[chosen]))
         left = left[~chosen]
-        wanted = share * len(window.traces) / (2 if len(window.traces) < _FEW_TRACES else 1)
+        wanted = share * len(window.traces) / (1.5 if len(window.traces) < _FEW_TRACES else 1)
 
 
 def excerpts(window: Window) -> Iterator[Rehearsal]:

@@ -111,8 +111,8 @@ def _hold(contest: Contest, window: Window) -> np.ndarray:
             break
         contest.extend(rehearsal)
         truth = np.concatenate([truth, rehearsal.truth])
-        if len(truth) >= 4 * len(first.truth):
-            contest.keep(contest.useful())
+        if len(truth) > 3.2 * len(first.truth):
+            contest.keep(contest.useful(2))
     return truth
 
 

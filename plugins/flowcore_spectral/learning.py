@@ -4,12 +4,11 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from flowcore import Estimate, Window, solve_in_patches
 from flowcore_spectral.dips import is_regular
 from flowcore_spectral.frames import Frames
-from flowcore_spectral.mosaic import Mosaic, even_side
+from flowcore_spectral.mosaic import Mosaic, even_side, long_axes, patch_side
 from flowcore_spectral.patch import Recipe
 from flowcore_spectral.wavenumbers import power
 
@@ -29,24 +28,10 @@ def reconstruct(window: Window, recipe: Recipe) -> Estimate:
     return solve_in_patches(partial(_solve_block, recipe=recipe), window, sizes, _BLOCK_OVERLAP)
 
 
-def long_axes(window: Window) -> int:
-    """How many axes have more than one cell."""
-    return max(1, sum(n > 1 for n in window.shape))
-
-
 def is_centred(window: Window) -> bool:
     """Whether the traces lie at the centres of their cells, or nearly."""
     position = window.recorded.coordinates
     return bool(abs(position - np.rint(position)).max(axis=1).mean() <= 0.1)
-
-
-def patch_side(window: Window) -> int:
-    """Cells along a patch. On one or two axes it holds about 20 or 40 traces."""
-    axes = long_axes(window)
-    if axes > 2:
-        return 16 if axes == 3 else 12
-    nearby = ndimage.uniform_filter(window.live.astype(np.float32), 11)[window.live].mean()
-    return min(round((20 * axes / float(nearby)) ** (1 / axes)), 128 if axes == 1 else 32)
 
 
 def frame_duration(window: Window) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from scipy import ndimage
 
 from flowcore import Window
 from flowcore_spectral.frames import tapers
@@ -14,6 +15,20 @@ from flowcore_spectral.traces import Coupling, updated_excess
 from flowcore_spectral.wavenumbers import Wavenumbers, apply_leading, blur
 
 _MOST_DIRECT_TRACES, _MOST_DIRECT_WAVES = 160, 4096
+
+
+def long_axes(window: Window) -> int:
+    """How many axes have more than one cell."""
+    return max(1, sum(n > 1 for n in window.shape))
+
+
+def patch_side(window: Window) -> int:
+    """Cells along a patch. On one or two axes it holds about 20 or 40 traces."""
+    axes = long_axes(window)
+    if axes > 2:
+        return 16 if axes == 3 else 12
+    nearby = ndimage.uniform_filter(window.live.astype(np.float32), 11)[window.live].mean()
+    return min(round((20 * axes / float(nearby)) ** (1 / axes)), 128 if axes == 1 else 32)
 
 
 def even_side(length: int, count: int, overlap: float) -> int:
@@ -45,6 +60,9 @@ class Mosaic:
         waves = Wavenumbers(cells, tuple(math.ceil(padding * n) for n in cells))
         boxes = list(itertools.product(*([span for span, _ in spans] for spans in along)))
         most = max(int(self.live[box].sum()) for box in boxes)
+        if side > 2.5 * patch_side(window):
+            # Judged as if full, or withholding a few traces could change the method under test.
+            most = math.prod(cells)
         direct = most <= _MOST_DIRECT_TRACES and waves.size <= _MOST_DIRECT_WAVES
         self.plan = Plan(recipe, waves, frames, bins, direct, dips)
         self.layout = tuple(map(len, along))

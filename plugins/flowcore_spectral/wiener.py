@@ -18,7 +18,8 @@ from typing import ClassVar, Self
 from pydantic import Field
 
 from flowcore import Estimate, Solver, Window
-from flowcore_spectral.learning import is_centred, long_axes, patch_side, reconstruct
+from flowcore_spectral.learning import is_centred, reconstruct
+from flowcore_spectral.mosaic import long_axes, patch_side
 from flowcore_spectral.patch import Recipe
 
 
