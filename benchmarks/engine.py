@@ -70,8 +70,20 @@ def path(survey: Path, solver: str) -> None:
     traces = np.random.default_rng(0).random((done.traces, 376), np.float32)
     _, yardstick = timed(lambda: fft.irfft(fft.rfft(traces), 376), repeats=3)
     heading("Traces written", "land.yaml, identity solver", "FFT and inverse", "Ratio")
-    row([f"{done.traces:,}", f"{done.seconds:.1f} s", f"{yardstick:.2f} s", f"{done.seconds / yardstick:.1f}"])
-    print({kind: {k: round(v, 2) for k, v in done.record["timings"][kind].items()} for kind in ("phases", "stages")})
+    row(
+        [
+            f"{done.traces:,}",
+            f"{done.seconds:.1f} s",
+            f"{yardstick:.2f} s",
+            f"{done.seconds / yardstick:.1f}",
+        ]
+    )
+    print(
+        {
+            kind: {k: round(v, 2) for k, v in done.record["timings"][kind].items()}
+            for kind in ("phases", "stages")
+        }
+    )
 
 
 def scan(survey: Path, solver: str) -> None:
@@ -115,7 +127,16 @@ def workers(survey: Path, solver: str) -> None:
 def scale(survey: Path, solver: str) -> None:
     large = survey.with_name("large")
     kit("survey").make(large, size=3800.0)
-    heading("Traces in", "Traces out", "Windows", "Time", "For each trace out", "Peak private memory", "Predicted", "Report's share")
+    heading(
+        "Traces in",
+        "Traces out",
+        "Windows",
+        "Time",
+        "For each trace out",
+        "Peak private memory",
+        "Predicted",
+        "Report's share",
+    )
     for folder in (survey, large):
         done = land(folder, solver, "-j2", watch=True)
         timings = done.record["timings"]

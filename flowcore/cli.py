@@ -1,7 +1,6 @@
 """The command line. Nothing heavy is imported until a command needs it."""
 
 import logging
-import os
 import sys
 import time
 from pathlib import Path
@@ -12,6 +11,7 @@ import typer
 from flowcore import __version__
 from flowcore.errors import InputError
 from flowcore.execution.launcher import find_launcher
+from flowcore.execution.process import tune_process
 from flowcore.terminal import Messages, say
 
 app = typer.Typer(
@@ -180,8 +180,7 @@ def _variables(settings: list[str] | None) -> dict[str, str]:
 
 def main() -> None:
     """Exit status: 0 done, 2 the user's flow or file is at fault, 1 anything else."""
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[variable] = "1"  # before NumPy loads, so that it starts no threads
+    tune_process()
     log = logging.getLogger("flowcore")
     log.addHandler(Messages())
     launcher = find_launcher()

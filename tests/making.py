@@ -27,14 +27,19 @@ def to_ibm(values):
     return np.where(values == 0, 0, words).astype(np.uint32)
 
 
+def _place(name):
+    byte = int(getattr(segyio.su, name))
+    return byte, [*_BYTES, 241][_BYTES.index(byte) + 1] - byte
+
+
 def trace_bytes(samples, headers=None, order=">", code=5, extension=b""):
     """Headers are given by SU name, or by (byte, NumPy type)."""
     count, length = samples.shape
     raw = np.zeros((count, 240), np.uint8)
     for name, values in ({"ns": length, "dt": 4000} | (headers or {})).items():
         if isinstance(name, str):
-            byte = int(getattr(segyio.su, name))
-            kind = f"i{[*_BYTES, 241][_BYTES.index(byte) + 1] - byte}"
+            byte, size = _place(name)
+            kind = f"i{size}"
             values = np.rint(values).astype(np.int64)
         else:
             byte, kind = name
@@ -120,7 +125,8 @@ class Written:
         with segyio.open(path, ignore_geometry=True) as file:
             self.samples, self.times = file.trace.raw[:], file.samples / 1e3
             self.text, self.binary = bytes(file.text[0]).decode("latin-1"), dict(file.bin)
-            self._headers = {byte: file.attributes(byte)[:] for byte in _BYTES}
+        records = np.fromfile(path, np.uint8, offset=3600).reshape(len(self.samples), -1)
+        self._headers = records[:, :240].copy()
         scalar = self["scalco"].astype(float)[:, None]
         scale = np.where(scalar < 0, 1 / np.maximum(-scalar, 1), np.maximum(scalar, 1))
         self.source, self.receiver, self.midpoint = (
@@ -129,7 +135,8 @@ class Written:
         )
 
     def __getitem__(self, name):
-        return self._headers[int(getattr(segyio.su, name))]
+        byte, size = _place(name)
+        return self._headers[:, byte - 1 : byte - 1 + size].view(f">i{size}")[:, 0].astype(int)
 
 
 def advertise(folder, name="probes", module="probes", version="1.0"):

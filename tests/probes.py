@@ -56,9 +56,11 @@ class Times(flowcore.TraceStage):
 
     name = "times"
     factor: float = 2.0
+    kills: int = -1
 
     def apply(self, traces):
-        return replace(traces, samples=traces.samples * self.factor)
+        live = traces.live & (traces.index != self.kills)
+        return replace(traces, samples=traces.samples * self.factor, live=live)
 
 
 @flowcore.hookimpl

@@ -173,6 +173,15 @@ def test_a_third_partys_stage_runs_before_and_after_its_solver(probes, tmp_path)
     assert record["versions"]["probes"] == "1.0" and "times" in record["timings"]["stages"]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_stage_may_kill_traces_but_not_return_infinity(probes, tmp_path):
+    np.save(tmp_path / "in.npy", noise(3, 8))
+    out = process(tmp_path / "in.npy", {"times": {"kills": 1}}, dt=0.004)
+    assert out["trid"].tolist() == [1, 2, 1] and not out.samples[1].any()
+    with pytest.raises(flowcore.RunError, match="times: .*infinite"):
+        process(tmp_path / "in.npy", {"times": {"factor": 1e300}}, dt=0.004)
+
+
 @pytest.mark.parametrize(
     ("method", "message"),
     [

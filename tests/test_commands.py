@@ -100,6 +100,16 @@ def test_fill_gives_an_array_back_in_its_shape(command, tmp_path):
     assert (tmp_path / "out.npy.report.html").exists()
 
 
+def test_fill_does_not_overwrite_an_edited_flow(command, tmp_path):
+    np.save(tmp_path / "in.npy", plane_waves((12,)))
+    (tmp_path / "out.npy.flow.yaml").write_text("edited")
+    for _ in range(2):
+        command(
+            "fill", tmp_path / "in.npy", tmp_path / "out.npy", "--dt", 0.004, "--solver", "pocs"
+        )
+    assert [path.read_text() for path in tmp_path.glob("*.yaml.*")] == ["edited"]
+
+
 def test_fill_balances_very_uneven_traces(command, tmp_path):
     level = np.geomspace(1, 1e3, 30)[:, None, None]
     truth = plane_waves((30, 12))

@@ -247,6 +247,21 @@ def test_output_onto_given_positions(path, tmp_path, as_segy, solver):
     assert quality_db(reflection(source, receiver)[:-1], out.samples[:-1]) > 12
 
 
+def test_positions_beside_a_line_or_off_the_grid_are_not_invented(path, tmp_path):
+    source, receiver, *_ = streamer()
+    segy(path, reflection(source, receiver), geometry(source, receiver))
+    wanted = np.hstack([source, receiver])[[40, 40]] + [[0, 0, 0, 0], [0, 5000, 0, 5000]]
+    stages = (
+        {"bin": {"axes": {"source_x": 25, "offset_x": 12.5}}},
+        {"complete": {"solver": "pocs", "onto": "wanted.txt"}},
+    )
+    np.savetxt(tmp_path / "wanted.txt", wanted)
+    assert process(path, *stages)["trid"].tolist() == [1, 2]
+    np.savetxt(tmp_path / "wanted.txt", 100 * wanted)
+    with pytest.raises(InputError, match="no position of `onto` lies on the grid"):
+        process(path, *stages)
+
+
 def test_a_predicted_error_is_written_and_can_kill_traces(path):
     source, receiver, *_ = spread()
     segy(

@@ -236,6 +236,35 @@ def test_each_kind_of_broken_file_has_its_own_message(path, tmp_path):
         assert {each.name for each in tmp_path.iterdir()} == {"in.sgy", "flow.yaml"}
 
 
+def test_padding_is_ignored_and_joined_files_are_named(path):
+    whole = segy(path, SIGNED, {"tracl": 1}).read_bytes()
+    for padding in (bytes(100), b"\x1a"):
+        path.write_bytes(whole + padding)
+        assert np.array_equal(process(path).samples, SIGNED)
+    path.write_bytes(whole + whole)
+    with pytest.raises(InputError, match="files were joined"):
+        process(path)
+
+
+def test_doubtful_geometry_is_pointed_out(path, tmp_path):
+    source, receiver, *numbers = spread(origin=(3000, 4000))
+    samples, headers = noise(len(source), 5), geometry(source, receiver, *numbers)
+
+    def warnings(*stages, name="out.sgy", binary=None, **changed):
+        segy(path, samples, headers | changed, binary=binary)
+        return " ".join(
+            run(tmp_path, {"read": {"path": path}}, *stages, {"write": {"path": name}})["warnings"]
+        )
+
+    channels = {"bin": {"axes": {"fldr": 1, "tracf": 1}}}
+    assert warnings(channels) == ""
+    assert "coordinate scalar" in warnings(scalco=-10)
+    assert "different positions share" in warnings(channels, fldr=numbers[0] % 12)
+    assert "no word for feet" in warnings(name="out.su", binary={(3255, "h"): 2})
+    with pytest.raises(InputError, match="where: {trid: 12}"):
+        warnings(channels, trid=12 + numbers[1] % 3)
+
+
 def test_files_that_disagree_are_refused(tmp_path):
     segy(tmp_path / "a.sgy", SIGNED)
     segy(tmp_path / "b.sgy", SIGNED[:, :5])

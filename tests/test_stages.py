@@ -6,6 +6,7 @@ import pytest
 from flowcore import InputError
 from flowcore.diagnostics import quality_db
 from flowcore.numerics.moveout import moveout_curves, resample
+from flowcore.testing import plane_waves
 from making import geometry, noise, process, ricker, segy, spread
 
 OFFSETS = np.arange(0, 1001, 100.0)
@@ -134,6 +135,20 @@ def test_gain_is_applied_and_removed(probes, path):
     assert quality_db(samples / level, out.samples / level) > 20
 
 
+def test_removing_a_power_of_time_does_not_blow_up_the_solvers_error(path):
+    truth, kept = plane_waves((40,), 200), noise(40) > -0.5
+    kept[[0, -1]] = True
+    segy(path, truth[kept], {"cdp": np.arange(1, 41)[kept]})
+    stages = (
+        {"gain": {"power": 2}},
+        {"bin": {"axes": {"cdp": 1}}},
+        {"complete": {"solver": "wiener"}},
+    )
+    assert quality_db(truth, process(path, *stages, "remove_gain").samples) > 18
+    with pytest.raises(InputError, match="moveout has shifted"):
+        process(path, stages[0], NMO, "remove_gain")
+
+
 def test_bandpass(path):
     times = 0.004 * np.arange(500)
     low, middle, high = (np.sin(2 * np.pi * hertz * times) for hertz in (3, 30, 100))
@@ -153,4 +168,6 @@ def test_mute_reaches_made_traces(probes, path):
         :, 76:
     ].any()
     with pytest.raises(InputError, match="Give seconds"):
-        process(path, {"mute": {"top": [[0, 40]]}})
+        process(path, {"mute": {"top": [[0, 0], [200, 40]]}})
+    with pytest.raises(InputError, match="greater than or equal to 0"):
+        process(path, {"mute": {"top": [[-200, 0.1]]}})

@@ -81,6 +81,7 @@ def test_columns_are_found_by_name(tmp_path):
         ("1500 0.1\n2000 0.5", "last two columns"),
         ("0,0,1500,0\n0,5,2000,0", "not a seismic velocity"),
         ("time vint\n0 1500\n1 2000", "interval"),
+        ("depth(m) velocity\n0 1500\n900 2000", "two-way time"),
         ("time velocity\n", "no rows"),
     ],
 )

@@ -61,6 +61,8 @@ def _grid(job: Job) -> list[tuple[str, str]]:
         )[1]
         occupied, traces = occupied + len(fold), traces + int(fold.sum())
         deepest = max(deepest, int(fold.max(initial=0)))
+    stages = [step.stage.name for step in job.plan.steps]
+    unseen = ", before `decimate`" if "decimate" in stages else ""
     turned = "" if grid.native else f", rotated {grid.bearing.rotation:g} degrees"
     length = min(job.window_size.get("time", math.inf), job.survey.samples)
     return [
@@ -70,7 +72,7 @@ def _grid(job: Job) -> list[tuple[str, str]]:
             for a in grid.axes
         ),
         ("fold", f"{traces / max(occupied, 1):.2f} in a live cell on average, {deepest} at most"),
-        ("missing", f"{100 * (1 - occupied / grid.count):.1f} % of the cells"),
+        ("missing", f"{100 * (1 - occupied / grid.count):.1f} % of the cells{unseen}"),
         (
             "windows",
             f"{len(job.windows):,} of {' x '.join(map(str, job.windows.shape))} cells, "

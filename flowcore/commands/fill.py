@@ -1,6 +1,10 @@
 """`flowcore fill`."""
 
+import itertools
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,19 +33,33 @@ def fill(
     keep_recorded: bool,
     jobs: int | None,
 ) -> None:
-    with open_pool(jobs, shows_progress=True) as pool:
+    with open_pool(jobs, shows_progress=True) as pool, _pointing_to_flows():
         registry().find("solver", solver)
         proposal = pool.once(lambda: proposed(source, velocity, dt))
         complete = {"solver": solver} | ({"keep_recorded": True} if keep_recorded else {})
         stages = proposal.stages(source, velocity, dt, complete, output)
         flow = validate_flow({"stages": stages}, lambda _: "fill", None)
         saved = Path(f"{output}.flow.yaml")
+        if not keep_recorded:
+            proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
         for reason in proposal.reasons if pool.leads else ():
             say(reason)
         # Saved once the flow is known to be sound, so that a refusal leaves nothing behind.
         record = run_flow(flow, pool, jobs is not None, lambda: _save(stages, proposal, saved))
         if pool.leads:
             summarise(record)
+
+
+@contextmanager
+def _pointing_to_flows() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not re.search(r"`(read|nmo|bin|window)`", str(error)):
+            raise
+        raise InputError(
+            f"{error} `fill` has no such option: write a flow, and use `flowcore run`."
+        ) from None
 
 
 def proposed(path: Path, velocity: Path | None, dt: float | None) -> Proposal:
@@ -60,6 +78,9 @@ def _save(stages: list[Any], proposal: Proposal, path: Path) -> None:
     content = {"version": FLOW_VERSION, "stages": _as_written(stages, path.parent.resolve())}
     text = yaml.dump(content, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=1000)
     try:
+        if path.is_file() and path.read_bytes() != (comments + text).encode():
+            older = next(p for n in itertools.count(1) if not (p := Path(f"{path}.{n}")).exists())
+            say(f"Moved a different, earlier flow to {path.rename(older)}.")
         path.write_text(comments + text, encoding="utf-8")
     except OSError as error:
         raise InputError(

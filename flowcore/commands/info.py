@@ -4,8 +4,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from flowcore.formats import headers as fields
 from flowcore.formats.opening import open_source
 from flowcore.formats.segy import SegyOptions
@@ -57,15 +55,6 @@ def _facts(survey: Survey) -> dict[str, Any]:
             "the coordinates are all zero. If they are at other bytes, give `read` a header map, "
             "`headers: {SourceX: 181, ...}`."
         )
-    elif source.positions == "prestack" and not source.angles and len(survey.sample):
-        stated = np.median(abs(survey.sample["offset"].astype(float)))
-        measured = np.median(fields.offsets(survey.sample, "prestack"))
-        if stated and abs(stated - measured) > 0.1 * stated + 2:
-            warnings.append(
-                f"the median offset is {measured:g} by the coordinates and {stated:g} by the "
-                "offset "
-                "header. Check the coordinate scalar; `coordinate_scalar` in `read` overrules it."
-            )
     return {
         "version": INFO_VERSION,
         "format": source.form,

@@ -4,7 +4,6 @@ Only main threads call MPI, and only with plain messages, so any library will do
 between polls, because a spinning rank would take a core from a working one.
 """
 
-import itertools
 import logging
 import os
 import queue
@@ -17,6 +16,7 @@ from flowcore.errors import InputError, RunError, SolverError
 from flowcore.execution.launcher import Launcher
 from flowcore.execution.pool import Pool, Result, Work, explain
 
+_BATCHES_A_RANK = 8
 _REMEDY = (
     "Start flowcore with the mpiexec of the library that mpi4py loads, or name the launcher's "
     "library in MPI4PY_LIBMPI. On a cluster, uninstall the `mpich` wheel."
@@ -79,42 +79,50 @@ class MpiPool(Pool):
 
     def _follow(self, work: Work[Result]) -> None:
         # A rank's first item is its own number, so that no one waits for the leader to start.
-        position = self._world.rank
-        while position < len(work.items):
-            self._world.send(_attempt(work, position), dest=0)
+        batch = range(self._world.rank, min(self._world.rank + 1, len(work.items)))
+        while batch:
+            self._world.send(_attempt(work, batch), dest=0)
             _wait(lambda: self._world.Iprobe(source=0))
-            position = self._world.recv(source=0)
+            batch = self._world.recv(source=0)
 
     def _dispatch(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
-        claims = itertools.count(self.size)  # `next` on it is atomic
-        own: queue.SimpleQueue[tuple[int, bool, Any]] = queue.SimpleQueue()
+        unclaimed, guard = range(self.size, len(work.items)), threading.Lock()
+        own: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def claim() -> range:
+            """Batches shrink to single items: messages are few, and the ranks end together."""
+            nonlocal unclaimed
+            with guard:
+                count = max(1, len(unclaimed) // (_BATCHES_A_RANK * self.size))
+                batch, unclaimed = unclaimed[:count], unclaimed[count:]
+            return batch
 
         def take_part() -> None:
-            position = 0
-            while position < len(work.items):
-                own.put(_attempt(work, position))
-                position = next(claims)
+            batch = range(min(1, len(work.items)))
+            while batch:
+                own.put(_attempt(work, batch))
+                batch = claim()
 
         threading.Thread(target=take_part, daemon=True).start()
-        status = self._mpi.Status()
-        for _ in work.items:
+        status, left = self._mpi.Status(), len(work.items)
+        while left:
             _wait(lambda: not own.empty() or self._world.Iprobe(status=status))
             remote = own.empty()
-            position, succeeded, result = (
-                self._world.recv(source=status.source) if remote else own.get()
-            )
-            if not succeeded:
-                raise result
+            results = self._world.recv(source=status.source) if remote else own.get()
+            if isinstance(results, Exception):
+                raise results
             if remote:
-                self._world.send(next(claims), dest=status.source)
-            finish(position, result)
+                self._world.send(claim(), dest=status.source)
+            for position, result in results:
+                finish(position, result)
+            left -= len(results)
 
 
-def _attempt(work: Work[Result], position: int) -> tuple[int, bool, Any]:
+def _attempt(work: Work[Result], batch: range) -> list[tuple[int, Result]] | Exception:
     try:
-        return position, True, work.do(position)
+        return [(position, work.do(position)) for position in batch]
     except (InputError, SolverError, RunError) as error:
-        return position, False, error
+        return error
 
 
 def _wait(ready: Callable[[], bool], patience: float = float("inf")) -> bool:

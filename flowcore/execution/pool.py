@@ -27,7 +27,7 @@ class Work(Generic[Result]):
             return self.task(item)
         except InputError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             kind = SolverError if isinstance(error, SolverError) else RunError
             raise kind(f"{self.describe(item)}: {explain(error)}") from error
 

@@ -48,6 +48,7 @@ def _bar(label: str, total: int) -> Iterator[Callable[[], None]]:
 def _lines(label: str, total: int) -> Callable[[], None]:
     start = last = time.monotonic()
     done = 0
+    print(f"{label}: 0 of {total:,}", file=sys.stderr, flush=True)
 
     def advance() -> None:
         nonlocal done, last

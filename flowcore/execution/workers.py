@@ -1,6 +1,5 @@
 """Chooses the pool that a run uses, and holds each worker to one BLAS thread."""
 
-import ctypes
 import os
 import signal
 import threading
@@ -22,23 +21,12 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _controller = cache(ThreadpoolController)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """Threaded BLAS would fight the workers for cores, and round differently on each machine."""
     return _controller().limit(limits=1)
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each block's buffers to the system, only to fault them in again.
-
-    It lasts for the life of the process, so only the command line asks for it.
-    """
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 2**25)
-        mallopt(_M_TRIM_THRESHOLD, 2**27)
 
 
 @contextmanager

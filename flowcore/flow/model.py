@@ -118,6 +118,8 @@ def _validated(
         message = f"got {_shown(problem['input'])}. {message}"
     elif problem["msg"].endswith("?"):
         message = message[:-1] + "?"
+    if place[-1:] == ("complete",) and isinstance(problem["input"], list):
+        message += " To sweep it, write {values: [...]}."
     names = [str(key) for key in (*place[2:], *keys) if not isinstance(key, int)]
     raise InputError(": ".join([at(line), *names, message]))
 

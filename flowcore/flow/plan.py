@@ -14,7 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flowcore.errors import InputError
+from flowcore.errors import InputError, RunError
 from flowcore.formats.source import Source
 from flowcore.geometry.specification import GridSpecification
 from flowcore.parameters import Plugin
@@ -36,6 +36,10 @@ class Context:
 
 class Operation:
     """A stage bound to its data. Blocks of traces come in any order, on any process."""
+
+    may_kill = True
+    """Whether `apply` can turn a live trace dead."""
+    warnings: tuple[str, ...] = ()
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
@@ -201,5 +205,13 @@ class _Applying(Operation):
     def apply(self, traces: Traces) -> Traces:
         result = self._stage.apply(traces)
         if not isinstance(result, Traces) or result.samples.shape != traces.samples.shape:
-            raise TypeError("`apply` must return Traces whose samples keep their shape")
-        return replace(result, samples=result.samples.astype(np.float32, copy=False))
+            raise RunError("`apply` must return Traces whose samples keep their shape.")
+        if (result.dt, result.t0) != (traces.dt, traces.t0):
+            raise RunError("`apply` cannot change `dt` or `t0`.")
+        samples, headers = np.require(result.samples, np.float32, ["C"]), result.headers
+        if (killed := traces.live & ~result.live).any():
+            samples, headers = np.where(killed[:, None], np.float32(0), samples), headers.copy()
+            headers["TraceIdentificationCode"][killed] = 2
+        if not np.isfinite(samples).all():
+            raise RunError("`apply` returned NaN or infinite samples.")
+        return replace(result, samples=samples, headers=headers)

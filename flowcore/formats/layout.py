@@ -224,6 +224,17 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
             f"{path}: the binary header has no sample count, and the trace headers disagree. If "
             f"every trace has {samples} samples, give `read` `samples: {samples}`."
         )
+    if in_trace and count and _length_at(file, claimed.order, end - rest - record, end) != in_trace:
+        raise InputError(
+            f"{path}: part way through, the traces no longer start every {record:,} bytes. If "
+            "files were joined, list them separately in `path`; if not, copy the file again."
+        )
+    file.seek(claimed.first)
+    padded = any(file.read(min(rest, 240))) or rest == 1  # a cut-off header would not be blank
+    file.seek(end - rest)
+    if in_trace == samples and count and not file.read(rest).strip(b"\0\x1a") and padded:
+        note = f"{path}: {rest:,} bytes of padding after the last trace are ignored."
+        return replace(claimed, samples=samples, count=count, notes=(note,))
     raise InputError(
         f"{path} is truncated: after {count:,} whole traces of {samples} samples, trace "
         f"{count + 1:,} has {rest:,} of its {record:,} bytes. Copy the file again, or cut it to "

@@ -222,7 +222,9 @@ def _populated(probe: np.ndarray) -> fields.Positions:
     # A single shot may stand at the origin; the offsets then bear that out.
     distance = np.rint(fields.offsets(probe, "prestack"))
     borne_out = distance.any() and (abs(distance - abs(probe["offset"].astype(float))) <= 1).all()
-    if (source and receiver) or borne_out:
+    # Some writers put the midpoint in both, and the offset in its header alone.
+    only_midpoints = not distance.any() and probe["offset"].any()
+    if (source and receiver and not only_midpoints) or borne_out:
         return "prestack"
     return "CDP" if midpoint else "Source" if source else "Group" if receiver else "none"
 

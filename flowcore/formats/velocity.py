@@ -77,6 +77,10 @@ def _columns(table: Table) -> tuple[int, int, list[int], Location | None]:
         next((role for role, sign in _ROLES.items() if re.search(sign, name.replace("_", " "))), "")
         for name in table.names
     ]
+    if any(re.search(r"depth|\bowt|one.way", name) for name in table.names) and not any(
+        re.search(r"twt|two.way|^time", name) for name in table.names
+    ):
+        raise InputError(f"{table.path} gives depth or one-way time. Convert it to two-way time.")
     interval = [bool(re.search(r"\bv_?int|interval", name)) for name in table.names]
     roles = ["" if skipped else role for role, skipped in zip(roles, interval, strict=True)]
     if any(interval) and "velocity" not in roles:

@@ -13,7 +13,14 @@ def is_line(headers: np.ndarray, kind: fields.Positions) -> bool:
     """Whether the stations follow one line, straight or gently crooked."""
     points = np.vstack(fields.positions(headers, kind))
     across, along = np.linalg.eigvalsh(np.cov(points.T)) if len(points) > 2 else (0, 1)
-    return bool(across <= 0.05**2 * along)
+    if across <= 0.05**2 * along or kind != "prestack":
+        return bool(across <= 0.05**2 * along)
+    # A crooked line or a feathered cable: narrow azimuths, and one shot after another.
+    source, receiver = (turn(p, -_long_direction(points)) for p in fields.positions(headers, kind))
+    forward, sideways = np.square(receiver - source).mean(axis=0)
+    moves = abs(np.diff(np.unique(source, axis=0), axis=0))
+    in_file = len(moves) == 0 or np.percentile(moves[:, 1], 90) <= np.percentile(moves[:, 0], 90)
+    return bool(sideways < 0.25**2 * forward and in_file)
 
 
 def fit_bearing(

@@ -38,7 +38,10 @@ class VelocityField:
             where = np.stack([traces.headers[name] for name in self._by_headers], axis=1)
         else:
             where = (traces.source + traces.receiver) / 2
-        places, which = np.unique(where - self._centre, axis=0, return_inverse=True)
+        # The traces of a gather come together, and share their velocities.
+        where = np.round(where - self._centre, 3)
+        moved = np.diff(where, axis=0, prepend=np.inf).any(axis=1)
+        places, which = where[moved], np.cumsum(moved) - 1
         corners, weights = self._along(places) if self._triangles is None else self._across(places)
         return np.einsum("pc,pct->pt", weights.astype(np.float32), self._functions[corners])[which]
 

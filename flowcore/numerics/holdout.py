@@ -1,13 +1,18 @@
 """Chooses recorded traces to withhold, so that predicting them is like filling the real gaps."""
 
+from __future__ import annotations
+
 import itertools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import spatial
 
 from flowcore.errors import InputError
-from flowcore.solving.window import Window
+
+if TYPE_CHECKING:
+    from flowcore.solving.window import Window
 
 _FEWEST_TRACES = 10
 _LARGEST_GROUP = 1 / 3  # of the recorded traces

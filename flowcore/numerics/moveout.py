@@ -126,7 +126,9 @@ def _interpolate_eight(
             sums.append(builder.fmul(*pair))
         within, across = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
         for lanes, apart in ((within, 1), (within, 1), (across, 4)):
-            masks = [ir.VectorType(ir.IntType(32), _TAPS)([n + d for n in lanes]) for d in (0, apart)]
+            masks = [
+                ir.VectorType(ir.IntType(32), _TAPS)([n + d for n in lanes]) for d in (0, apart)
+            ]
             sums = [
                 builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
                 for a, b in zip(sums[::2], sums[1::2], strict=True)

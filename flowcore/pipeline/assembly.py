@@ -30,20 +30,18 @@ def grid_traces(job: Job, box: Box, leg: Leg, clock: Stopwatch) -> Traces:
     wider = tuple(
         (max(a - halo, 0), min(b + halo, n)) for (a, b), n in zip(box, grid.shape, strict=True)
     )
-    near = job.gather(wider, leg, clock)
+    keeps = leg == "binned" or bool(completion and completion.keep_recorded)
+    near = job.gather(wider, leg, clock, samples=keeps)
     found = near[near.traces.live & np.isin(near.numbers, numbers)]
     slots = np.searchsorted(numbers, found.numbers)
-    keeps = leg == "binned" or completion is None or completion.keep_recorded
     with clock.timing("headers"):
-        headers, source, receiver = labels.label(job, numbers, cells, near, keeps)
+        headers, source, receiver = labels.label(job, numbers, cells, near, keeps or not completion)
     traces = _blank(job, numbers, headers, source, receiver)
     if leg == "binned":
         traces = replace(traces, samples=np.zeros((len(numbers), job.survey.samples), np.float32))
     elif len(numbers):
         traces = _solved(job, traces, blend(job, numbers, cells, clock), clock)
-    return _finished(
-        traces, found, slots, leg == "binned" or bool(completion and completion.keep_recorded)
-    )
+    return _finished(traces, found, slots, keeps)
 
 
 def target_traces(job: Job, rows: np.ndarray, clock: Stopwatch) -> Traces:

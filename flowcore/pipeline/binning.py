@@ -54,6 +54,20 @@ def fit_grid(survey: Survey, wanted: GridSpecification, pool: Pool) -> Grid:
     return grid
 
 
+def doubts(survey: Survey, grid: Grid) -> list[str]:
+    """Shot and channel numbers should name one trace; files that each count from one break that."""
+    if "TraceNumber" not in grid.names or any(axis.step != 1 for axis in grid.axes):
+        return []
+    cells = nearest_cells(grid.coordinates(survey.sample))
+    places = np.hstack([cells, grid.bearing.stations(survey.sample).round()])
+    if len(np.unique(places, axis=0)) == len(np.unique(cells, axis=0)):
+        return []
+    return [
+        f"traces from different positions share their {' and '.join(grid.names)}, and are "
+        "averaged. Read one line at a time, or bin by position."
+    ]
+
+
 def usable(grid_names: tuple[str, ...], status: np.ndarray) -> np.ndarray:
     """Live traces and, where headers alone make the grid, dead ones: they mark places to fill."""
     if any(name in GEOMETRY_AXES for name in grid_names):
@@ -73,7 +87,7 @@ def _limits_finder(
         _, headers, status, _ = survey.table(chunk)
         values = bearing.values(headers, names)
         # A dead trace's headers may be blank or junk.
-        credible = ((values >= low) & (values <= high) & (values != 0)).all(axis=1)
+        credible = ((values >= low) & (values <= high)).all(axis=1) & values.any(axis=1)
         counted = (status == health.LIVE) | (usable(names, status) & credible)
         if wanted.max_offset:
             counted &= fields.offsets(headers, bearing.positions) <= wanted.max_offset
@@ -117,6 +131,11 @@ def _require_headers(survey: Survey, names: tuple[str, ...]) -> None:
         raise InputError(f"{source.name} is on a grid already. Remove `bin`.")
     if source.angles:
         raise InputError(source.angles)
+    if len(survey.components) > 1 and "TraceIdentificationCode" not in names:
+        raise InputError(
+            f"{source.name} mixes sensor components {survey.components}, which must not be "
+            f"averaged. Give `read` one at a time: `where: {{trid: {survey.components[0]}}}`."
+        )
     for name in names:
         needs_both = name in GEOMETRY_AXES and not name.startswith("midpoint") and name != "offset"
         if name in GEOMETRY_AXES and name != "offset" and source.positions == "none":

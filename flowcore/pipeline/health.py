@@ -17,6 +17,8 @@ CAUSES = {
 }
 # Trace identification codes: time break to near-field gun, far-field gun, and the vibrator's own.
 _AUXILIARY_CODES = (4, 5, 6, 7, 8, 9, 10, 18, 19, 20, 21, 22)
+SENSOR_CODES = set(range(11, 18))
+"""Pressure, and the components of a multicomponent sensor."""
 # A station this many survey widths beyond the rest is a mistake.
 _WILD = 5
 

@@ -25,7 +25,7 @@ from flowcore.solving.transform import Transform
 from flowcore.traces import Stream, Traces
 
 MAX_WINDOWS = 10**7
-TILE_SAMPLES = 2**21
+TILE_SAMPLES = 2**20
 _TARGET_CHUNK = 100_000
 
 Value = TypeVar("Value")
@@ -105,12 +105,16 @@ class Job:
         if self.gridded:
             self._lay_out(pool)
         self.legs = self._bind(context)
+        self.warnings += [
+            w for leg in self.legs.values() for b in leg for w in b.operation.warnings
+        ]
 
     def _lay_out(self, pool: Pool) -> None:
         plan, survey = self.plan, self.survey
         if plan.binning:
             with plan.blaming(plan.places["bin"]):
                 self.grid = binning.fit_grid(survey, plan.binning, pool)
+            self.warnings += binning.doubts(survey, self.grid)
             self.centre = self.grid.bearing.stations(survey.sample)[:, :2].mean(axis=0).round()
         else:
             self.grid = Grid.of_array(survey.source.axes or {})
@@ -155,6 +159,11 @@ class Job:
             self.targets = CellIndex(
                 "targets", self.grid, self.windows, chunks, self._locate_targets, pool, self.store
             )
+            if not self.targets.loads.any():
+                raise InputError(
+                    f"{plan.places['complete']}: no position of `onto` lies on the grid. Give them "
+                    f"in the map coordinates and the unit ({survey.source.unit}) of the input."
+                )
 
     def _by_axis(self, given: Mapping[str, Value]) -> dict[str, Value]:
         """The same values under the grid's own names for its axes."""
@@ -247,8 +256,14 @@ class Job:
         stacked = tuple(name for name in self.grid.names if last and name not in last.names)
         return Tiles(self.grid, max(1, TILE_SAMPLES // self.survey.samples), stacked)
 
-    def gather(self, box: Box, leg: Leg, clock: Stopwatch) -> Gathered:
-        """Read the box's traces, dead ones too where they mark a place, and prepare them."""
+    def gather(self, box: Box, leg: Leg, clock: Stopwatch, samples: bool = True) -> Gathered:
+        """Read the box's traces, dead ones too where they mark a place, and prepare them.
+
+        A caller that needs no `samples` is spared the stages after the last that may kill a trace.
+        """
+        steps = self.preparation(leg)
+        while steps and not samples and not steps[-1].operation.may_kill:
+            steps.pop()
         with clock.timing("read"):
             rows, numbers = self.index.find(box)
             traces = self.survey.traces(rows)
@@ -258,7 +273,7 @@ class Job:
                 order = _canonical_order(traces, numbers)
                 traces, numbers = traces[order], numbers[order]
                 coordinates = self.grid.coordinates(traces.headers)
-        for bound in self.preparation(leg) if len(traces) else ():
+        for bound in steps if len(traces) else ():
             traces = bound.apply(traces, clock)
         return Gathered(traces, coordinates, numbers)
 

@@ -52,7 +52,10 @@ def label(
             sign = np.where((along_grid[:, 2] - along_grid[:, 0]) * grid.bearing.forward < 0, -1, 1)
         _set(headers, "offset", sign * np.hypot(*(ends[:, 2:] - ends[:, :2]).T))
     elif "offset" in centres:
+        own = headers["offset"][slots]
         _set(headers, "offset", centres["offset"])
+        if keeps:
+            headers["offset"][slots] = own
     if grid.stacked:
         headers["offset"] = 0
     numbering.number(grid, headers, numbers)
@@ -93,8 +96,10 @@ def _carry_headers(
     predicted, misfit = additive.predict(known, values, cells)
     exact = {name for name, worst in zip(names, misfit, strict=True) if worst < 0.25}
     for name, column in zip(names, predicted.T, strict=True):
-        if name in exact or name == "offset":
+        if name == "offset":
             _set(headers, name, column)
+        elif name in exact:  # a count does not go on below zero
+            _set(headers, name, column.clip(0) if recorded[name].min() >= 0 else column)
     return exact
 
 

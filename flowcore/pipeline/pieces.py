@@ -13,6 +13,7 @@ from flowcore.execution.pool import explain
 from flowcore.execution.progress import Stopwatch
 from flowcore.execution.store import jsonable
 from flowcore.geometry import placement
+from flowcore.geometry.grid import OFFSET_AXES
 from flowcore.numerics import smooth_fill
 from flowcore.pipeline.job import Gathered, Job
 from flowcore.solving import selection
@@ -202,12 +203,20 @@ def _points(job: Job, coordinates: np.ndarray, stations: np.ndarray) -> Points:
 
 def _targets(job: Job, number: int, near: Gathered) -> tuple[np.ndarray, np.ndarray, Points]:
     grid, box = job.grid, job.windows.box(number)
+    known = grid.unravel(near.numbers)
     if job.stations:
         rows, numbers = job.targets.find(box)
         headers, theirs = job.stations.headers(rows), job.target_grid
-        points = _points(job, theirs.coordinates(headers), theirs.bearing.stations(headers))
-        return rows, grid.unravel(numbers), points
+        cells, stations = grid.unravel(numbers), theirs.bearing.stations(headers)
+        # The axes of a 2-D line do not show how far to its side a position lies.
+        aside = stations - placement.place(grid, cells, known, _stations(job, near))
+        lateral = [axis.step for axis in grid.axes if axis.name not in OFFSET_AXES]
+        step = max(lateral, default=np.inf)
+        reach = job.plan.completion.max_gap * step if job.plan.completion else 0
+        close = np.hypot(*(aside[:, :2] + aside[:, 2:]).T) / 2 <= reach
+        points = _points(job, theirs.coordinates(headers), stations)
+        return rows[close], cells[close], points[close]
     numbers = grid.written_in(box)
     cells = grid.unravel(numbers)
-    stations = placement.place(grid, cells, grid.unravel(near.numbers), _stations(job, near))
+    stations = placement.place(grid, cells, known, _stations(job, near))
     return numbers, cells, _points(job, cells.astype(float), stations)

@@ -17,6 +17,7 @@ from flowcore.execution.pool import Pool
 from flowcore.execution.store import DiskStore, Store
 from flowcore.formats import headers as fields
 from flowcore.formats.source import Source
+from flowcore.geometry.inference import FILE_ORDER
 from flowcore.pipeline import health
 from flowcore.traces import Traces
 
@@ -38,6 +39,7 @@ class _Summary:
     sample: np.ndarray
     keys: np.ndarray
     delays: set[float] = field(default_factory=set)
+    codes: set[int] = field(default_factory=set)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
@@ -87,16 +89,8 @@ class Survey:
             pool.map(self._tally, self.chunks, self.describe) if len(self.chunks) > 8 else None
         )
         self.dead, wild = pool.once(lambda: _totals(tallies or list(map(self._tally, self.chunks))))
-        if wild:
-            named = "; ".join(source.describe(row) for row in wild[:3])
-            self.warnings.append(
-                f"{self.dead['wild coordinates']:,} traces lie far outside the rest of the survey "
-                f"and count as dead: {named}."
-            )
-        if self.dead.get("NaN or infinite") and not source.axes:
-            self.warnings.append(
-                f"{self.dead['NaN or infinite']:,} traces hold NaN or infinity and count as dead."
-            )
+        self.components = sorted(summary.codes & health.SENSOR_CODES)
+        self.warnings += self._doubts(wild)
 
     @property
     def live(self) -> int:
@@ -129,7 +123,7 @@ class Survey:
 
     def traces(self, rows: np.ndarray, by_position: bool = True) -> Traces:
         """These rows of the source. With `by_position`, a trace without a true one is dead."""
-        headers, samples = self.source.read(rows)
+        headers, samples = self._read(rows)
         status = health.condition(headers, samples, self.source.zero_is_dead)
         live = status == health.LIVE
         if by_position:
@@ -159,6 +153,34 @@ class Survey:
             index=rows,
         )
 
+    def _doubts(self, wild: list[int]) -> Iterator[str]:
+        source = self.source
+        if wild:
+            named = "; ".join(source.describe(row) for row in wild[:3])
+            yield (
+                f"{self.dead['wild coordinates']:,} traces lie far outside the rest of the survey "
+                f"and count as dead: {named}."
+            )
+        if (broken := self.dead.get("NaN or infinite")) and not source.axes:
+            yield f"{broken:,} traces hold NaN or infinity and count as dead."
+        if len(self.components) > 1:
+            yield f"the traces come from several kinds of sensor, with codes {self.components}."
+        if source.positions == "prestack" and not source.angles and len(self.sample):
+            stated = np.median(abs(self.sample["offset"].astype(float)))
+            measured = np.median(fields.offsets(self.sample, "prestack"))
+            if stated and abs(stated - measured) > 0.1 * stated + 2:
+                yield (
+                    f"the median offset is {measured:g} by the coordinates, which are used, and "
+                    f"{stated:g} by the offset header. Check the coordinate scalar; "
+                    "`coordinate_scalar` in `read` overrules it."
+                )
+
+    def _read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        headers, samples = self.source.read(rows)
+        if FILE_ORDER in (self._columns.names or ()):  # as an axis, it need not be set
+            headers[FILE_ORDER] = np.where(headers[FILE_ORDER] != 0, headers[FILE_ORDER], rows + 1)
+        return headers, samples
+
     def _scan(self, chunk: int) -> _Summary:
         source, digest = self.source, xxhash.xxh3_128()
         stop = min((chunk + 1) * self._chunk, source.count)
@@ -166,7 +188,7 @@ class Survey:
         parts = []
         for start in range(chunk * self._chunk, stop, self.block):
             rows = np.arange(start, min(start + self.block, stop))
-            headers, samples = source.read(rows)
+            headers, samples = self._read(rows)
             if source.paths:
                 digest.update(headers.view(np.uint8).data)
                 digest.update(samples.reshape(-1).data)
@@ -198,6 +220,7 @@ class Survey:
         """Note the delays and header ranges, and refuse a change of sample interval."""
         live = status == health.LIVE
         found.delays |= set(np.unique(fields.delays(headers)[live]).tolist())
+        found.codes |= set(np.unique(headers["TraceIdentificationCode"][live]).tolist())
         if self.source.dt:
             interval = headers["TRACE_SAMPLE_INTERVAL"]
             odd = live & (interval > 0) & (abs(interval - self.source.dt * 1e6) >= 1)
@@ -266,6 +289,7 @@ def _merged(summaries: list[_Summary]) -> _Summary:
     merged = _Summary([each.counts[0] for each in summaries], digest, sample, keys[:0])
     for each in summaries:
         merged.delays |= each.delays
+        merged.codes |= each.codes
         for name, found in each.ranges.items():
             _widen(merged.ranges, name, found)
     return merged

@@ -19,8 +19,6 @@ from flowcore.traces import Traces, mean_unmuted
 _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21
 _MOST_WINDOWS = 2000
-# Any other stage may kill traces, and the live ones are then known only by reading them.
-_KEEP_EVERY_TRACE = {"nmo", "inverse_nmo", "bandpass", "gain", "mute"}
 _MOST_SAMPLES_COUNTED = 2**24
 
 
@@ -67,7 +65,7 @@ class Excerpts:
         self.leg: Leg = "solved" if self.solved else "binned"
         self.stages = [bound.step.stage.name for bound in job.preparation(self.leg)]
         """What the traces of an excerpt have been through."""
-        self._by_reading = not _KEEP_EVERY_TRACE.issuperset(self.stages)
+        self._by_reading = any(bound.operation.may_kill for bound in job.preparation(self.leg))
         self._most_counted = _MOST_COUNTED
         if self._by_reading:
             self._most_counted = min(_MOST_COUNTED, _MOST_SAMPLES_COUNTED // job.survey.samples)

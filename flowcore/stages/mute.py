@@ -4,13 +4,13 @@ from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
 from flowcore.errors import InputError
 from flowcore.flow.plan import Operation, Plan, Stage
 from flowcore.traces import Stream, Traces, clear_outside
 
-Line = Annotated[list[tuple[float, float]], Field(min_length=1), AfterValidator(sorted)]
+Line = Annotated[list[tuple[NonNegativeFloat, float]], Field(min_length=1), AfterValidator(sorted)]
 
 
 class Mute(Stage):
@@ -19,7 +19,7 @@ class Mute(Stage):
     name = "mute"
 
     top: Line | None = None
-    """`[offset, seconds]` pairs, joined by straight lines; earlier samples are cleared."""
+    """`[distance, seconds]` pairs, joined by straight lines; earlier samples are cleared."""
     bottom: Line | None = None
     """Likewise; later samples are cleared."""
     taper: float = Field(0.02, ge=0)
@@ -36,13 +36,16 @@ class Mute(Stage):
 
 
 class _Muting(Operation):
+    may_kill = False
+
     def __init__(self, stream: Stream, mute: Mute) -> None:
         super().__init__(stream)
         self._mute = mute
         end = stream.t0 + stream.dt * stream.samples
-        if mute.top and (earliest := min(time for _, time in mute.top)) > end:
+        times = [time for _, time in (*(mute.top or ()), *(mute.bottom or ()))]
+        if max(times) > max(10 * end, 20) or (mute.top and min(t for _, t in mute.top) > end):
             raise InputError(
-                f"`top` starts at {earliest:g} s and the traces end at {end:g} s. Give seconds."
+                f"its times reach {max(times):g} s and the traces end at {end:g} s. Give seconds."
             )
 
     def _limits(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:

@@ -62,6 +62,8 @@ class InverseNmo(_Velocities):
 
 
 class _Moveout(Operation):
+    may_kill = False
+
     def __init__(self, settings: Nmo, inverse: bool, stream: Stream, context: Context) -> None:
         super().__init__(stream)
         source = stream.source

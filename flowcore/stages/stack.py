@@ -68,7 +68,9 @@ class _Stacking(Operation):
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(groups, values, len(numbers))
 
-        six = np.stack([total(column) / sizes for column in fields.coordinates(traces.headers).T], 1)
+        six = np.stack(
+            [total(column) / sizes for column in fields.coordinates(traces.headers).T], 1
+        )
         offset = total(traces.offset) / sizes
         headers = np.zeros(len(numbers), fields.HEADER)
         for name in (*_CARRIED, *grid.header_axes):

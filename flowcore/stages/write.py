@@ -64,6 +64,8 @@ class _Writing(Sink):
         super().__init__(stream)
         self._encoder, self._unfinished = encoder, unfinished
         self.path, self.size = path, encoder.size
+        if type(encoder) is SuEncoder and stream.source.unit == "ft":
+            self.warnings = (f"SU has no word for feet: read {path} with `coordinate_unit: ft`.",)
 
     def open(self) -> None:
         with self._unfinished.open("xb") as file:
