@@ -10,7 +10,7 @@ def draw_key(rng: np.random.Generator) -> np.uint64:
 
 
 def scrambled(counters: np.ndarray, key: np.uint64) -> np.ndarray:
-    """64 random bits for each integer: SplitMix64 (Steele, Lea and Flood 2014)."""
+    """64 random bits for each integer: SplitMix64."""
     bits = counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits ^= bits >> np.uint64(shift)

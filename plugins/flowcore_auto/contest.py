@@ -10,6 +10,7 @@ from flowcore_auto.rehearsals import Rehearsal
 
 MOST_BLENDED = 3
 _MOST_NEIGHBOURS = 4
+_MISLED_DB = 10.0  # more than the noise outside the strongest band costs
 _FLAWLESS_DB = 60.0  # far below the noise of any recording, so a rival has nothing to add
 
 
@@ -59,6 +60,15 @@ class Contest:
             self.solvers |= fresh
             self._enter(list(fresh), rehearsal)
 
+    def reconsider(self, rehearsal: Rehearsal) -> None:
+        """If the leader does far worse here than in its first trial, try the best one left out."""
+        left_out = [label for label in self.scores if label in self.solvers.keys() - self.errors]
+        if self.errors and left_out:
+            leader, rival = self.ranking()[0], max(left_out, key=self.scores.__getitem__)
+            score = _score(rehearsal, self.errors[leader])
+            if score < min(self.scores[leader] - _MISLED_DB, self.scores[rival]):
+                self._enter([rival], rehearsal)
+
     def extend(self, rehearsal: Rehearsal) -> None:
         """Try the contenders on more withheld traces."""
         for label in list(self.errors):
@@ -97,13 +107,16 @@ class Contest:
         return advantage(energies(self.errors[label]), energies(self.errors[rival]))
 
     def _enter(self, labels: list[str], rehearsal: Rehearsal) -> None:
-        signal = energies(rehearsal.truth).sum()
         for label in labels:
             if estimate := self.run(label, rehearsal.window):
                 self.errors[label] = rehearsal.truth - estimate.data
                 self.doubts[label] = _doubt(estimate)
-                ratio = (signal + 1e-30) / (energies(self.errors[label]).sum() + 1e-30)
-                self.scores.setdefault(label, round(float(10 * np.log10(ratio)), 2))
+                self.scores.setdefault(label, _score(rehearsal, self.errors[label]))
+
+
+def _score(rehearsal: Rehearsal, error: np.ndarray) -> float:
+    ratio = (energies(rehearsal.truth).sum() + 1e-30) / (energies(error).sum() + 1e-30)
+    return round(float(10 * np.log10(ratio)), 2)
 
 
 def _doubt(estimate: Estimate) -> np.ndarray:

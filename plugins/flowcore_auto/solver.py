@@ -1,7 +1,7 @@
 """Chooses and blends solvers by how well they predict withheld traces.
 
 With d the withheld traces and e_j = d - p_j the error of candidate j, which never saw them, the
-weights are those of stacked regression (Breiman 1996, Machine Learning 24, 49):
+weights are those of stacked regression:
 
     minimise |sum_j w_j e_j|^2,    w_j >= 0,    sum_j w_j = 1.
 
@@ -99,6 +99,8 @@ def _hold(contest: Contest, window: Window) -> np.ndarray:
 
     binned = rehearsals.is_binned(window)
     contest.begin(_shortlist(contest, window, large, binned), first)
+    if large:
+        contest.reconsider(first)
     if not (small or large or contest.is_won()):
         contest.add_neighbours(first)
     if binned:

@@ -5,9 +5,8 @@ v the signal's variance at the target and n the noise's,
 
     estimate = c* (C + n I)^-1 d,    error = 1 - c* (C + n I)^-1 c / v
 
-(Rasmussen and Williams 2006, Gaussian Processes for Machine Learning, chapter 2). The covariance
-comes from the data, in one of two forms: a learned spectrum for midpoint-offset data (`prestack`),
-and a Matern function along local dips for all else (`local`).
+The covariance comes from the data, in one of two forms: a learned spectrum for midpoint-offset data
+(`prestack`), and a Matern function along local dips for all else (`local`).
 """
 
 import math

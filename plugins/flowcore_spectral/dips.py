@@ -2,7 +2,7 @@
 
 An event of dip p lies at the wavenumber k = f p at every frequency f, while its aliases drift
 against that line. A sum of the amplitude along each line through the origin therefore peaks at
-the true dips (Naghizadeh 2012, Geophysics 77, V41).
+the true dips (after Naghizadeh's f-k interpolation and denoising).
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Minimum weighted norm interpolation (Liu and Sacchi 2004, Geophysics 69, 1560).
+"""Minimum weighted norm interpolation (Liu and Sacchi 2004).
 
 At each frequency, the wavenumber spectrum x that explains the recorded traces y minimises
 

@@ -10,7 +10,7 @@ round raises the likelihood of y by the fixed-point step
     P <- <P> <P |a^H K^-1 y|^2> / <P a^H K^-1 a>,
 
 and s likewise. The mean <.> runs over neighbouring wavenumbers, frequencies and frames. Without
-it this is sparse Bayesian learning (Tipping 2001, Journal of Machine Learning Research 1, 211).
+it this is sparse Bayesian learning.
 """
 
 from typing import ClassVar, Self

@@ -9,6 +9,7 @@ import pytest
 import flowcore
 from flowcore.testing import check_solver, plane_waves
 from flowcore_auto import Auto, blend, matching, rehearsals
+from flowcore_auto.contest import Contest
 
 DT = 0.004
 TRUTH = np.random.default_rng(0).standard_normal((30, 20, 200)).astype(np.float32)
@@ -214,3 +215,14 @@ def test_a_withheld_trace_that_is_like_no_gap_gets_no_vote():
     withheld = matching.traits(np.append(rng.uniform(0.01, 0.02, 20), 0.9), np.ones(21))
     votes = matching.votes(withheld, matching.traits(rng.uniform(0.01, 0.02, 99), np.ones(99)))
     assert votes[-1] == 0 and votes.mean() == pytest.approx(1)
+
+
+def test_a_leader_that_fails_on_the_whole_window_brings_back_the_next_best():
+    rehearsal = next(rehearsals.folds(window_of().to("frequency"), 0.1))
+    kinds = stranger("flashy", noisy(0.5, 1)), stranger("steady", noisy(0.05, 2))
+    for on_excerpt, winner in ((9.0, "flashy"), (45.0, "steady")):
+        scores = {"flashy": on_excerpt, "steady": 8.0}
+        contest = Contest({kind.name: kind() for kind in kinds}, {}, scores)
+        contest.begin(["flashy"], rehearsal)
+        contest.reconsider(rehearsal)
+        assert contest.ranking()[0] == winner
