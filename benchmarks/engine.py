@@ -65,10 +65,21 @@ def land(survey: Path, solver: str, *arguments: str, **options: Any) -> Run:
 
 
 def path(survey: Path, solver: str) -> None:
-    land(survey, "identity", "-j1")  # compiles
-    done = sorted((land(survey, "identity", "-j1") for _ in range(3)), key=lambda r: r.seconds)[1]
-    traces = np.random.default_rng(0).random((done.traces, 376), np.float32)
-    _, yardstick = timed(lambda: fft.irfft(fft.rfft(traces), 376), repeats=3)
+    block = np.random.default_rng(0).random((2000, 376), np.float32)
+
+    def transform(traces: int) -> None:
+        """In blocks that stay in the cache, which is faster than all at once."""
+        for first in range(0, traces, len(block)):
+            fft.irfft(fft.rfft(block[: traces - first]), 376)
+
+    def side_by_side() -> tuple[Run, float]:
+        done = land(survey, "identity", "-j1")
+        return done, timed(lambda: transform(done.traces))[1]
+
+    side_by_side()  # compiles
+    pairs = sorted((side_by_side() for _ in range(5)), key=lambda pair: pair[0].seconds / pair[1])
+    done, yardstick = pairs[2]
+    print("Ratios:", *(f"{run.seconds / seconds:.1f}" for run, seconds in pairs))
     heading("Traces written", "land.yaml, identity solver", "FFT and inverse", "Ratio")
     row(
         [

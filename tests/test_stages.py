@@ -50,6 +50,13 @@ def test_the_moveout_kernels_equal_their_numpy_twin():
     )
 
 
+@pytest.mark.parametrize("length", [1, 3, 8, 13])
+def test_zero_offset_traces_of_any_length_pass_unchanged(path, length):
+    samples = noise(2, length)
+    segy(path, samples, {"offset": [0, 900]})
+    assert np.array_equal(process(path, NMO).samples, [samples[0], 0 * samples[1]])
+
+
 def test_the_stretch_mute_and_a_stack_that_allows_for_it(path):
     segy(path, np.ones((11, 300)), {"offset": OFFSETS, "cdp": 1})
     flat = process(path, {"nmo": {"velocity": "v.txt", "stretch_mute": 0.3}})

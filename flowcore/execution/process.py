@@ -1,5 +1,6 @@
 """Settings for the whole process, which only the command line may make: a library must not."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -14,6 +15,7 @@ def tune_process() -> None:
         os.environ[variable] = "1"
     # Imports make many objects and no garbage.
     gc.set_threshold(20_000)
+    atexit.register(gc.freeze)  # spares the last, slow collection
     # Under MPI, rank 0 must get the interpreter from its working thread to answer the others.
     sys.setswitchinterval(5e-4)
     # Or glibc returns each block's buffers to the system, only to fault them in again.

@@ -68,7 +68,7 @@ def flow_schema() -> dict[str, Any]:
         },
     }
     bare = [name for name, stage in stages.items() if not of(stage).get("required")]
-    top = of(Settings) | {"title": "flowcore flow"}
+    top: dict[str, Any] = of(Settings) | {"title": "flowcore flow"}
     listed = {"type": "array", "minItems": 1, "items": {"anyOf": [{"enum": bare}, with_parameters]}}
     top["properties"] = top["properties"] | {"stages": listed}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **top, "$defs": definitions}

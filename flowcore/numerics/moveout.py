@@ -93,7 +93,11 @@ def resample(
 ) -> np.ndarray:
     """Trace i at the fractional samples `curves[which[i]]`, and zero outside `valid[i]`."""
     steps = np.rint(curves.clip(0, samples.shape[1] - 1) * _FRACTIONS).astype(np.uint32)
-    return _resample(np.require(samples, np.float32, ["C", "W"]), steps, valid, which, _TABLE)
+    length = samples.shape[1]
+    if length < _TAPS:  # the kernel writes eight samples at a time
+        samples, steps = (np.pad(a, ((0, 0), (0, _TAPS)), "edge") for a in (samples, steps))
+    result = _resample(np.require(samples, np.float32, ["C", "W"]), steps, valid, which, _TABLE)
+    return np.ascontiguousarray(result[:, :length])
 
 
 @intrinsic
@@ -144,18 +148,16 @@ def _resample(
 ) -> np.ndarray:
     length = samples.shape[1]
     result = np.empty_like(samples)
-    padded, out = np.zeros(length + _TAPS, np.float32), np.zeros(length + _TAPS, np.float32)
-    curve = np.zeros(length + _TAPS, np.uint32)
+    padded, lead = np.zeros(length + _TAPS, np.float32), _TAPS // 2 - 1
     for i in range(len(samples)):
+        trace, out, curve, middle = samples[i], result[i], steps[which[i]], padded[lead:]
         for j in range(length):
-            padded[j + _TAPS // 2 - 1] = samples[i, j]
-        for j in range(length):
-            curve[j] = steps[which[i], j]
-        padded[: _TAPS // 2 - 1] = samples[i, 0]
-        padded[length + _TAPS // 2 - 1 :] = samples[i, -1]
+            middle[j] = trace[j]
+        padded[:lead] = trace[0]
+        middle[length:] = trace[-1]
         first, stop = valid[i, 0], valid[i, 1]
-        for j in range(first, stop, _TAPS):
-            _interpolate_eight(out, padded, table, curve, j)
-        for j in range(length):
-            result[i, j] = out[j] if first <= j < stop else 0
+        for j in range(first, stop, _TAPS):  # the last eight may overlap the eight before
+            _interpolate_eight(out, padded, table, curve, min(j, length - _TAPS))
+        out[:first] = 0
+        out[stop:] = 0
     return result
