@@ -7,10 +7,13 @@ import argparse
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,9 +62,9 @@ def run(flow: Path, out: Path, *arguments: str, ranks: int = 0, watch: bool = Fa
     return Run(seconds, record, peak)
 
 
-def land(survey: Path, solver: str, *arguments: str, **options: Any) -> Run:
+def land(survey: Path, solver: str, *arguments: str, out: str = "out", **options: Any) -> Run:
     flow = SHARED / "flows" / "land.yaml"
-    return run(flow, survey / "out", f"survey={survey}", f"solver={solver}", *arguments, **options)
+    return run(flow, survey / out, f"survey={survey}", f"solver={solver}", *arguments, **options)
 
 
 def path(survey: Path, solver: str) -> None:
@@ -74,7 +77,8 @@ def path(survey: Path, solver: str) -> None:
 
     def side_by_side() -> tuple[Run, float]:
         done = land(survey, "identity", "-j1")
-        return done, timed(lambda: transform(done.traces))[1]
+        os.sync()  # or removing the outputs slows the yardstick
+        return done, min(timed(lambda: transform(done.traces))[1] for _ in range(3))
 
     side_by_side()  # compiles
     pairs = sorted((side_by_side() for _ in range(5)), key=lambda pair: pair[0].seconds / pair[1])
@@ -125,14 +129,24 @@ def start(survey: Path, solver: str) -> None:
 
 
 def workers(survey: Path, solver: str) -> None:
-    one = land(survey, solver, "-j1")
-    heading(f"land.yaml, {solver}", "Time", "Speed-up")
-    row(["One worker", f"{one.seconds:.1f} s", "1"])
-    for name, two in (
-        ("Two local workers", land(survey, solver, "-j2")),
-        ("Two MPI ranks", land(survey, solver, ranks=2)),
-    ):
-        row([name, f"{two.seconds:.1f} s", f"{one.seconds / two.seconds:.2f}"])
+    """Two separate runs at once show what the machine's second core is worth at that moment."""
+
+    def both_cores() -> float:
+        with ThreadPoolExecutor() as pool:
+            runs = pool.map(lambda out: land(survey, solver, "-j1", out=out), ("first", "second"))
+            return statistics.mean(each.seconds for each in runs) / 2
+
+    ways: dict[str, Callable[[], float]] = {
+        "One worker": lambda: land(survey, solver, "-j1").seconds,
+        "Two local workers": lambda: land(survey, solver, "-j2").seconds,
+        "Two MPI ranks": lambda: land(survey, solver, ranks=2).seconds,
+        "Two separate runs at once, halved": both_cores,
+    }
+    rounds = np.array([[way() for way in ways.values()] for _ in range(3)])
+    heading(f"land.yaml, {solver}", "Median time", "Speed-up in each round")
+    for name, seconds in zip(ways, rounds.T, strict=True):
+        gains = ", ".join(f"{gain:.2f}" for gain in rounds[:, 0] / seconds)
+        row([name, f"{np.median(seconds):.1f} s", gains])
 
 
 def scale(survey: Path, solver: str) -> None:
