@@ -34,6 +34,11 @@ def is_centred(window: Window) -> bool:
     return bool(abs(position - np.rint(position)).max(axis=1).mean() <= 0.1)
 
 
+def is_aliased(window: Window) -> bool:
+    """Whether the gaps are regular. Traces that stray from the cell centres do not alias so."""
+    return is_centred(window) and is_regular(window.live)
+
+
 def frame_duration(window: Window) -> float:
     """Six periods of the median frequency of a window in frequency, in seconds."""
     running = np.cumsum(power(window.traces).sum(axis=0), dtype=float)
@@ -54,12 +59,10 @@ def _solve_block(window: Window, recipe: Recipe) -> Estimate:
         silence = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
         return Estimate(silence, error=np.ones(len(silence), np.float32))
     side = recipe.size or patch_side(window)
-    dips = recipe.dips
-    if dips is None:
-        # Traces that stray from the cell centres do not alias as their cells would.
-        dips = is_centred(window) and is_regular(window.live)
-    # Gaps alias steep events, which need a longer frame to cross a patch.
-    frames = _frames(window, recipe.duration or frame_duration(window) * (1.5 if dips else 1))
+    dips = is_aliased(window) if recipe.dips is None else recipe.dips
+    # Gaps alias steep events, which need a longer frame to cross a patch, and more so a large one.
+    stretch = 1.5 * math.sqrt(max(1, side / patch_side(window))) if dips else 1
+    frames = _frames(window, recipe.duration or stretch * frame_duration(window))
     data = frames.split(window.transform.inverse(window.data[window.live]))
     data[abs(data) < 1e-8] = 0  # or their squares are denormal, and slow
     mosaic = Mosaic(window, recipe, side, dips, data.shape[1], frames.bins)

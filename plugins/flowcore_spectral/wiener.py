@@ -18,7 +18,7 @@ from typing import ClassVar, Self
 from pydantic import Field
 
 from flowcore import Estimate, Solver, Window
-from flowcore_spectral.learning import is_centred, reconstruct
+from flowcore_spectral.learning import is_aliased, is_centred, reconstruct
 from flowcore_spectral.mosaic import long_axes, patch_side
 from flowcore_spectral.patch import Recipe
 
@@ -75,5 +75,7 @@ class Wiener(Solver):
         if long_axes(window) <= 2 and longest > 1.25 * side:
             changes.append({"size": round(1.2 * side), "pooling": self.pooling + 1})
         if longest > 2 * side:
-            changes.append({"size": 4 * side if long_axes(window) <= 2 else 2 * side})
+            # A mean over wavenumbers would merge one event with the nearby alias of another.
+            sharp = {"smoothing": 0.0} if is_aliased(window) else {}
+            changes.append({"size": (4 if long_axes(window) <= 2 else 2) * side, **sharp})
         return [self.model_copy(update=change) for change in changes]

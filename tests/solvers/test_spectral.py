@@ -117,6 +117,19 @@ def test_dips_fill_regular_gaps_beyond_aliasing(kind):
     assert quality(truth[~live], run(kind(dips=False), truth, live).data[~live]) < 1
 
 
+def test_the_large_patch_parts_an_event_from_the_alias_of_another():
+    x, y, t = np.indices((33, 33, 224))
+    truth = 0
+    for dip, start in ((0.007, 0.3), (-0.007, 0.55)):  # they alias to one wavenumber at 36 Hz
+        phase = (np.pi * 25 * (t * DT - start - dip * x - np.sign(dip) * 0.0007 * y)) ** 2
+        truth = truth + (1 - 2 * phase) * np.exp(-phase)
+    live = (x[..., 0] % 2 == 0) & (y[..., 0] % 2 == 0)
+    noisy = with_noise(truth, 0.3)
+    large = Wiener().neighbours(flowcore.Window.from_volume(noisy, DT, live=live))[-1]
+    small, found = (quality(truth, run(each, noisy, live).data) for each in (Wiener(), large))
+    assert found > small + 2
+
+
 def test_lattices_are_regular_and_random_gaps_and_holes_are_not():
     x, y = np.indices((30, 30))
     assert is_regular(x % 3 == 0) and is_regular((x + y) % 2 == 0)
