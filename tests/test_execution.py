@@ -77,6 +77,8 @@ def started(path, *arguments, launcher=(), saved=1):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A shell's background job ignores Ctrl-C, and so would its children.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     deadline = time.monotonic() + 200
     while len(pieces(path.parent)) < saved:
@@ -154,6 +156,18 @@ def test_any_workers_write_the_same_bytes(survey_flow, tmp_path, launcher, ranks
         "stack.sgy",
         "gathers.sgy.run.json",
     }
+
+
+def test_the_run_that_compiles_writes_the_same_bytes_as_the_next(tmp_path):
+    """`tnn` has kernels that call others, and compiles quickly."""
+    np.save(tmp_path / "in.npy", noise(30, 27, 32) * (noise(30, 27, 1) > 0))
+    stages = {"read": {"path": "in.npy", "dt": 0.004}}, {"complete": {"solver": "tnn"}}
+    path, outputs = flow(tmp_path, *stages, {"write": {"path": "out.npy"}}), []
+    for _ in range(2):
+        done = cli("run", path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        assert done.returncode == 0, done.stderr
+        outputs.append(np.load(tmp_path / "out.npy"))
+    assert list(tmp_path.glob("cache/*/*.nbc")) and np.array_equal(*outputs)
 
 
 def test_spare_cores_share_one_window_without_changing_it(tmp_path):

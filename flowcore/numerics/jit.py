@@ -17,7 +17,9 @@ def kernel(function: Function) -> Function:
     Call a kernel with one set of argument types, so that it compiles once. Where no cache folder
     is writable, it compiles in each process instead.
     """
-    options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy"}
+    # A kernel that another calls is optimised twice, alone and within its caller, and the copies
+    # sum in different orders. Unless inlined, a first run calls one and a cached run the other.
+    options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy", "forceinline": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
