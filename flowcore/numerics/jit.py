@@ -9,6 +9,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every fast-math licence but those that assume no NaN or Inf: divergence must stay detectable.
 _FAST = {"contract", "reassoc", "arcp", "nsz", "afn"}
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": _FAST,
+    "error_model": "numpy",
+    # A kernel that another calls is optimised twice, alone and within its caller, and the copies
+    # sum in different orders. Unless inlined, a first run calls one and a cached run the other.
+    "forceinline": True,
+    "no_cfunc_wrapper": True,  # one copy fewer to compile
+}
 
 
 def kernel(function: Function) -> Function:
@@ -17,10 +26,7 @@ def kernel(function: Function) -> Function:
     Call a kernel with one set of argument types, so that it compiles once. Where no cache folder
     is writable, it compiles in each process instead.
     """
-    # A kernel that another calls is optimised twice, alone and within its caller, and the copies
-    # sum in different orders. Unless inlined, a first run calls one and a cached run the other.
-    options = {"nogil": True, "fastmath": _FAST, "error_model": "numpy", "forceinline": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
