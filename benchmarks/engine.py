@@ -25,7 +25,7 @@ import psutil
 import segyio
 from scipy import fft
 
-from flowcore.formats.segy import SegyFiles, SegyOptions
+from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 
 HERE = Path(__file__).resolve().parent
 BIN = Path(sys.executable).parent

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from flowcore.flow.model import Settings
 from flowcore.flow.schema import parameter_rows, summary
-from flowcore.formats.segy import HeaderWord
+from flowcore.formats.segy.reading import HeaderWord
 from flowcore.geometry.specification import AxisSpecification
 from flowcore.registry import registry
 

@@ -9,6 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flowcore.completing import complete as complete
+    from flowcore.completion.patches import solve_in_patches as solve_in_patches
+    from flowcore.completion.solver import Choice as Choice
+    from flowcore.completion.solver import Estimate as Estimate
+    from flowcore.completion.solver import Solver as Solver
+    from flowcore.completion.solver import solve as solve
+    from flowcore.completion.window import Points as Points
+    from flowcore.completion.window import Window as Window
+    from flowcore.data.traces import Traces as Traces
     from flowcore.errors import InputError as InputError
     from flowcore.errors import RunError as RunError
     from flowcore.errors import SolverError as SolverError
@@ -17,32 +25,26 @@ if TYPE_CHECKING:
     from flowcore.hooks import hookimpl as hookimpl
     from flowcore.registry import solvers as solvers
     from flowcore.running import run as run
-    from flowcore.solving.patches import solve_in_patches as solve_in_patches
-    from flowcore.solving.solver import Estimate as Estimate
-    from flowcore.solving.solver import Solver as Solver
-    from flowcore.solving.solver import solve as solve
-    from flowcore.solving.window import Points as Points
-    from flowcore.solving.window import Window as Window
-    from flowcore.traces import Traces as Traces
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Estimate": "solving.solver",
+    "Choice": "completion.solver",
+    "Estimate": "completion.solver",
     "FlowPath": "flow.scalars",
     "InputError": "errors",
-    "Points": "solving.window",
+    "Points": "completion.window",
     "RunError": "errors",
-    "Solver": "solving.solver",
+    "Solver": "completion.solver",
     "SolverError": "errors",
     "TraceStage": "flow.plan",
-    "Traces": "traces",
-    "Window": "solving.window",
+    "Traces": "data.traces",
+    "Window": "completion.window",
     "complete": "completing",
     "hookimpl": "hooks",
     "run": "running",
-    "solve": "solving.solver",
-    "solve_in_patches": "solving.patches",
+    "solve": "completion.solver",
+    "solve_in_patches": "completion.patches",
     "solvers": "registry",
 }
 __all__ = list(_HOMES)

@@ -10,8 +10,8 @@ import typer
 
 from flowcore import __version__
 from flowcore.errors import InputError
-from flowcore.execution.launcher import find_launcher
-from flowcore.execution.process import tune_process
+from flowcore.runtime.launcher import find_launcher
+from flowcore.runtime.process import tune_process
 from flowcore.terminal import Messages, say
 
 app = typer.Typer(
@@ -192,7 +192,7 @@ def main() -> None:
             raise
         message, status = "stopped. Run the same command to resume.", 1
     except Exception as error:
-        from flowcore.execution.pool import explain
+        from flowcore.runtime.pool import explain
 
         message, status = explain(error), 2 if isinstance(error, InputError) else 1
     if launcher and launcher.rank:

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError
-from flowcore.execution.pool import Pool
-from flowcore.execution.store import Store
-from flowcore.execution.workers import one_blas_thread
 from flowcore.flow.model import validate_flow
 from flowcore.flow.plan import Context, Plan, Sink
 from flowcore.formats.arrays import ArrayVolume
@@ -18,7 +16,9 @@ from flowcore.pipeline.budget import Budget
 from flowcore.pipeline.job import Job
 from flowcore.pipeline.phases import carry_out
 from flowcore.report.record import outcome_warnings
-from flowcore.traces import Stream, Traces
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.store import Store
+from flowcore.runtime.workers import one_blas_thread
 
 _WHERE = "flowcore.complete"
 

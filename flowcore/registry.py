@@ -8,9 +8,9 @@ from typing import Any, Literal
 import pluggy
 
 from flowcore import hooks
+from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, suggest
 from flowcore.parameters import Plugin
-from flowcore.solving.solver import Solver
 
 Kind = Literal["solver", "stage"]
 

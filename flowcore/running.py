@@ -12,21 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from flowcore import __version__
+from flowcore.data.source import Source
 from flowcore.errors import InputError
-from flowcore.execution.local import LocalPool
-from flowcore.execution.pool import Pool, explain
-from flowcore.execution.store import DiskStore
-from flowcore.execution.workers import open_pool
-from flowcore.execution.workspace import Workspace
 from flowcore.flow.model import Flow, load_flow
 from flowcore.flow.plan import Context, Plan
-from flowcore.formats.source import Source
-from flowcore.formats.writing import HEADERS_VERSION
+from flowcore.formats.segy.writing import HEADERS_VERSION
 from flowcore.pipeline.budget import Budget
 from flowcore.pipeline.fingerprint import fingerprint, named_paths
 from flowcore.pipeline.job import Job
 from flowcore.pipeline.phases import carry_out
 from flowcore.report.record import build_record, outcome_warnings
+from flowcore.runtime.local import LocalPool
+from flowcore.runtime.pool import Pool, explain
+from flowcore.runtime.store import DiskStore
+from flowcore.runtime.workers import open_pool
+from flowcore.runtime.workspace import Workspace
 
 log = logging.getLogger("flowcore")
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcore.solving.solver import Solver, energy, solve
-from flowcore.solving.window import Window
+from flowcore.completion.solver import Solver, energy, solve
+from flowcore.completion.window import Window
 
 __all__ = ["check_solver", "plane_waves"]
 

@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, settings
 
 import making
 from flowcore import cli
-from flowcore.execution.workers import one_blas_thread
 from flowcore.registry import registry
+from flowcore.runtime.workers import one_blas_thread
 
 os.environ.pop("FLOWCORE_DEBUG", None)
 one_blas_thread()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import flowcore
 from flowcore import InputError, SolverError
 from flowcore.diagnostics import quality_db
-from flowcore.geometry.tapers import spans
+from flowcore.numerics.tapers import spans
 from flowcore.testing import check_solver, plane_waves
 from making import noise, process, run
 from probes import Echo

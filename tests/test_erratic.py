@@ -5,7 +5,7 @@ import pytest
 import segyio
 
 from flowcore import Points, Window
-from flowcore.solving.erratic import quieten
+from flowcore.completion.erratic import quieten
 from flowcore.testing import plane_waves
 from reference import kit, shared
 

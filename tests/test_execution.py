@@ -16,8 +16,8 @@ import pytest
 
 import flowcore
 from flowcore import InputError, RunError, SolverError
-from flowcore.execution.store import DiskStore
 from flowcore.pipeline import budget
+from flowcore.runtime.store import DiskStore
 from making import BIN, FLOWCORE, advertise, cli, flow, geometry, noise, reflection, segy, spread
 
 WINDOWS = 12

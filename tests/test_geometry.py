@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import flowcore.headers as fields
 from flowcore import InputError
 from flowcore.diagnostics import quality_db
-from flowcore.formats import headers as fields
 from flowcore.geometry.fitting import fit_bearing
 from making import Written, geometry, noise, process, reflection, run, segy, spread, trace_bytes
 

@@ -6,7 +6,7 @@ from PIL import Image
 
 from flowcore.commands import plot
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy import SegyOptions
+from flowcore.formats.segy.reading import SegyOptions
 from making import geometry, noise, segy, spread, trace_bytes
 
 

@@ -10,9 +10,9 @@ import segyio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import flowcore.headers as fields
 from flowcore import InputError
-from flowcore.formats import headers as fields
-from flowcore.formats.samples import decode
+from flowcore.formats.segy.samples import decode
 from making import Written, geometry, noise, process, run, segy, spread, trace_bytes
 from reference import shared
 

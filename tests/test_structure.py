@@ -8,11 +8,11 @@ import flowcore
 from making import ROOT
 
 LAYERS = [
-    {"errors", "hooks", "parameters", "terminal", "diagnostics"},
+    {"errors", "hooks", "parameters", "terminal", "diagnostics", "headers"},
     {"numerics"},
-    {"formats", "geometry", "traces"},
-    {"solving"},
-    {"execution", "testing"},
+    {"formats", "geometry", "data"},
+    {"completion"},
+    {"runtime", "testing"},
     {"flow", "registry"},
     {"pipeline"},
     {"stages", "synthetic"},

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import flowcore
+import flowcore.headers as fields
 from flowcore.diagnostics import quality_db, relative_error
 from flowcore.flow.plan import Plan
-from flowcore.formats import headers as fields
 from flowcore.stages.synth import Synth
 from flowcore.synthetic.events import _add_wavelets
 from flowcore.synthetic.scrambling import shuffled

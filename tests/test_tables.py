@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowcore import InputError
-from flowcore.formats.velocity import read_picks
+from flowcore.formats.tables.velocity import read_picks
 
 TIMES, SPEEDS = [0, 0.5, 1.25], [1500, 2000, 2500]
 

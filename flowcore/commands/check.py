@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from flowcore.execution.pool import Pool
-from flowcore.execution.workers import open_pool
 from flowcore.flow.model import Flow, load_flow
 from flowcore.geometry.tiling import Tiles
 from flowcore.pipeline.budget import Budget, size
 from flowcore.pipeline.job import Job
 from flowcore.running import planned
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say, say_table
 
 

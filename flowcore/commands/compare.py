@@ -6,10 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from flowcore.commands.fill import proposed
+from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, SolverError
-from flowcore.execution.local import LocalPool
-from flowcore.execution.pool import Pool
-from flowcore.execution.workers import open_pool
 from flowcore.flow.model import Flow, load_flow, validate_flow
 from flowcore.pipeline.budget import Budget
 from flowcore.pipeline.job import Job
@@ -18,7 +16,9 @@ from flowcore.report import comparison
 from flowcore.report.destination import require_destination
 from flowcore.report.trials import Entrant, Trials, flow_entrant
 from flowcore.running import planned
-from flowcore.solving.solver import Solver
+from flowcore.runtime.local import LocalPool
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say, say_table
 
 

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import flowcore.headers as fields
 from flowcore.commands.run import summarise
 from flowcore.diagnostics import quality_db
 from flowcore.errors import InputError
-from flowcore.execution.workers import open_pool
 from flowcore.flow.model import load_flow
-from flowcore.formats import headers as fields
-from flowcore.formats.segy import SegyFiles, SegyOptions
+from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 from flowcore.running import run_flow
+from flowcore.runtime.workers import open_pool
 from flowcore.synthetic.land import LandSurvey
 from flowcore.terminal import say
 

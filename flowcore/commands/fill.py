@@ -12,15 +12,15 @@ import yaml
 
 from flowcore.commands.run import summarise
 from flowcore.errors import InputError
-from flowcore.execution.workers import open_pool
 from flowcore.flow.model import FLOW_VERSION, validate_flow
 from flowcore.formats.opening import open_source, require_file
-from flowcore.formats.segy import SegyOptions
+from flowcore.formats.segy.reading import SegyOptions
 from flowcore.parameters import validated
 from flowcore.pipeline.proposal import Proposal, propose
 from flowcore.pipeline.survey import scanned
 from flowcore.registry import registry
 from flowcore.running import run_flow
+from flowcore.runtime.workers import open_pool
 from flowcore.terminal import printable, say
 
 

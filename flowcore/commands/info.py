@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy import SegyOptions
-from flowcore.formats.writing import text_lines
+from flowcore.formats.segy.reading import SegyOptions
+from flowcore.formats.segy.writing import text_lines
 from flowcore.geometry import fitting
 from flowcore.parameters import validated
 from flowcore.pipeline.survey import Survey, scanned

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+import flowcore.headers as fields
+from flowcore.data.source import Source
 from flowcore.errors import InputError, suggest
-from flowcore.formats import headers as fields
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy import SegyOptions
-from flowcore.formats.source import Source
+from flowcore.formats.segy.reading import SegyOptions
 from flowcore.parameters import validated
 from flowcore.pipeline.survey import Survey, scanned
 from flowcore.report.charts import Chart, Colours, Scale, time_scale, trace_charts, trace_scale

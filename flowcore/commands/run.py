@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from flowcore.execution.workers import open_pool
 from flowcore.flow.model import load_flow
 from flowcore.running import companions, run_flow
+from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say
 
 

@@ -14,12 +14,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from flowcore.completion.selection import Rule, Sweep
+from flowcore.data.source import Source
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError, RunError
-from flowcore.formats.source import Source
 from flowcore.geometry.specification import GridSpecification
 from flowcore.parameters import Plugin
-from flowcore.solving.selection import Rule, Sweep
-from flowcore.traces import Stream, Traces
 
 Leg = Literal["read", "binned", "solved"]
 

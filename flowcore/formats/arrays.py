@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from flowcore.data.source import Source
 from flowcore.errors import InputError
-from flowcore.formats.headers import HEADER
 from flowcore.formats.rows import read_rows
-from flowcore.formats.source import Source
+from flowcore.headers import HEADER
 
 
 class Volume(Source):

@@ -5,10 +5,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from flowcore.data.source import Source
 from flowcore.errors import InputError, suggest
 from flowcore.formats.arrays import NpyVolume
-from flowcore.formats.segy import SegyFiles, SegyOptions
-from flowcore.formats.source import Source
+from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 
 
 def require_file(path: Path) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import spatial
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 from flowcore.geometry.grid import Bearing, turn
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 
 # Each linear axis as weights on source x, source y, receiver x and receiver y.
 LINEAR_AXES = {

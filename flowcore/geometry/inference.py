@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 from flowcore.geometry import additive, fitting
 from flowcore.geometry.grid import Bearing
 

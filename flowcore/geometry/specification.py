@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
-from flowcore.formats.headers import header_name
 from flowcore.geometry.grid import GEOMETRY_AXES
+from flowcore.headers import header_name
 from flowcore.parameters import Parameters
 
 AxisName = Annotated[str, AfterValidator(partial(header_name, others=GEOMETRY_AXES))]

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from flowcore.geometry.grid import Box, Grid
-from flowcore.geometry.tapers import spans
+from flowcore.numerics.tapers import spans
 
 
 class Windows:

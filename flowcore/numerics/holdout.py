@@ -12,7 +12,7 @@ from scipy import spatial
 from flowcore.errors import InputError
 
 if TYPE_CHECKING:
-    from flowcore.solving.window import Window
+    from flowcore.completion.window import Window
 
 _FEWEST_TRACES = 10
 _LARGEST_GROUP = 1 / 3  # of the recorded traces

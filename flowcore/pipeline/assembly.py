@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import spatial
 
-from flowcore.execution.progress import Stopwatch
+import flowcore.headers as fields
+from flowcore.data.traces import Traces, mean_unmuted
 from flowcore.flow.plan import Leg
-from flowcore.formats import headers as fields
 from flowcore.geometry import placement
 from flowcore.geometry.grid import Box
 from flowcore.pipeline import labels
 from flowcore.pipeline.blending import Blend, blend
 from flowcore.pipeline.job import Gathered, Job
-from flowcore.traces import Traces, mean_unmuted
+from flowcore.runtime.progress import Stopwatch
 
 # How many cells beyond a tile are searched for traces that show where its made traces stand.
 HALO = 16

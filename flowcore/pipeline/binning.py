@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+import flowcore.headers as fields
 from flowcore.errors import InputError
-from flowcore.execution.pool import Pool
-from flowcore.formats import headers as fields
 from flowcore.geometry import fitting
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Bearing, Grid, nearest_cells
 from flowcore.geometry.specification import AxisSpecification, GridSpecification
 from flowcore.pipeline import health
 from flowcore.pipeline.survey import Survey
+from flowcore.runtime.pool import Pool
 
 MAX_CELLS = 10**11
 MAX_CELLS_PER_TRACE = 1000

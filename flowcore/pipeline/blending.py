@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from flowcore.execution.progress import Stopwatch
 from flowcore.numerics import kernel
 from flowcore.pipeline.job import Job
 from flowcore.pipeline.pieces import piece_domain
+from flowcore.runtime.progress import Stopwatch
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 
 LIVE, FLAGGED, AUXILIARY, ZERO, NOT_FINITE, ZEROED, WILD = range(7)
 CAUSES = {

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from flowcore.execution.pool import Pool
-from flowcore.execution.store import Store
 from flowcore.geometry.grid import Box, Grid
 from flowcore.geometry.tiling import Windows
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.store import Store
 
 Locate = Callable[[int], tuple[np.ndarray, np.ndarray]]
 """From a chunk's number to its rows on the grid and their (rows, axes) cells."""

@@ -8,21 +8,21 @@ from typing import TypeVar
 
 import numpy as np
 
+import flowcore.headers as fields
+from flowcore.completion.transform import Transform
+from flowcore.data.source import Source
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError, RunError, suggest
-from flowcore.execution.pool import Pool, explain
-from flowcore.execution.progress import Stopwatch
-from flowcore.execution.store import Store
 from flowcore.flow.plan import Context, Leg, Operation, Plan, Sink, Step
-from flowcore.formats import headers as fields
-from flowcore.formats.source import Source
-from flowcore.formats.stations import open_stations
+from flowcore.formats.tables.stations import open_stations
 from flowcore.geometry.grid import GEOMETRY_AXES, Box, Grid, nearest_cells
 from flowcore.geometry.tiling import Tiles, Windows
 from flowcore.pipeline import binning, health
 from flowcore.pipeline.index import CellIndex
 from flowcore.pipeline.survey import Survey
-from flowcore.solving.transform import Transform
-from flowcore.traces import Stream, Traces
+from flowcore.runtime.pool import Pool, explain
+from flowcore.runtime.progress import Stopwatch
+from flowcore.runtime.store import Store
 
 MAX_WINDOWS = 10**7
 TILE_SAMPLES = 2**20

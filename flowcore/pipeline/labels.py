@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 from flowcore.geometry import additive, numbering, placement
 from flowcore.pipeline.job import Gathered, Job
 

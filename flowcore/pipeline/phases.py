@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from flowcore.execution.pool import Pool
-from flowcore.execution.progress import Stopwatch
+import flowcore.headers as fields
+from flowcore.completion import selection
+from flowcore.completion.solver import Solver
+from flowcore.data.traces import Traces
 from flowcore.flow.plan import Leg, Sink
-from flowcore.formats import headers as fields
 from flowcore.pipeline import assembly, pieces
 from flowcore.pipeline.job import TILE_SAMPLES, Job
-from flowcore.solving import selection
-from flowcore.solving.solver import Solver
-from flowcore.traces import Traces
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.progress import Stopwatch
 
 
 @dataclass

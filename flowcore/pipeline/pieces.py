@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from flowcore.completion import selection
+from flowcore.completion.erratic import quieten
+from flowcore.completion.patches import solve_in_patches
+from flowcore.completion.solver import Estimate, Solver, solve
+from flowcore.completion.window import Domain, Points, Window
 from flowcore.errors import InputError, SolverError
-from flowcore.execution.pool import explain
-from flowcore.execution.progress import Stopwatch
-from flowcore.execution.store import jsonable
 from flowcore.geometry import placement
 from flowcore.geometry.grid import OFFSET_AXES
 from flowcore.numerics import smooth_fill
 from flowcore.pipeline.job import Gathered, Job
-from flowcore.solving import selection
-from flowcore.solving.erratic import quieten
-from flowcore.solving.patches import solve_in_patches
-from flowcore.solving.solver import Estimate, Solver, solve
-from flowcore.solving.window import Domain, Points, Window
+from flowcore.runtime.pool import explain
+from flowcore.runtime.progress import Stopwatch
+from flowcore.runtime.store import jsonable
 
 Method = Callable[[Window], Estimate]
 
@@ -65,6 +65,9 @@ def prepare(job: Job, number: int, threads: int, clock: Stopwatch) -> Prepared:
             transform=job.transform,
             rng=np.random.default_rng([job.seed, number]),
             threads=threads,
+            known=found.traces.known,
+            t0=job.survey.t0,
+            velocity=_velocity(job, found),
         )
         supported = _supported(window.live, completion.max_gap if completion else 0)
         if not (kept := supported[tuple((cells - start).T)]).all():
@@ -185,6 +188,13 @@ def _supported(live: np.ndarray, max_gap: float) -> np.ndarray:
     if occupied.all():
         return np.ones(live.shape, bool)
     return ndimage.distance_transform_edt(~live) <= max_gap
+
+
+def _velocity(job: Job, found: Gathered) -> np.ndarray | None:
+    moveouts = [b.operation for b in job.preparation("solved") if b.step.stage.name == "nmo"]
+    if not moveouts or not len(found.traces):
+        return None
+    return moveouts[-1].field.at(found.traces[:: len(found.traces) // 64 + 1]).mean(axis=0)  # type: ignore
 
 
 def _stations(job: Job, found: Gathered) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+import flowcore.headers as fields
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
 from flowcore.geometry.inference import Inference
 from flowcore.pipeline import health
 from flowcore.pipeline.survey import Survey

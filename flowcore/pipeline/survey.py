@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import xxhash
 
+import flowcore.headers as fields
+from flowcore.data.source import Source
+from flowcore.data.traces import Traces
 from flowcore.errors import InputError
-from flowcore.execution.pool import Pool
-from flowcore.execution.store import DiskStore, Store
-from flowcore.formats import headers as fields
-from flowcore.formats.source import Source
 from flowcore.geometry.inference import FILE_ORDER
 from flowcore.pipeline import health
-from flowcore.traces import Traces
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.store import DiskStore, Store
 
 # Enough traces to fit a grid to. They are chosen by their headers, whatever their order.
 _SAMPLE = 40_000

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flowcore.completion.selection import decibels
 from flowcore.report.charts import (
     Chart,
     Colours,
@@ -19,7 +20,6 @@ from flowcore.report.charts import (
 from flowcore.report.markup import write_page
 from flowcore.report.trials import Result, Trials
 from flowcore.report.verdict import quality
-from flowcore.solving.selection import decibels
 
 _NEARLY_AS_GOOD_DB = 0.5
 _MOST_PANELS = 11

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcore.execution.progress import Stopwatch
+from flowcore.data.traces import Traces, mean_unmuted
 from flowcore.flow.plan import Leg
 from flowcore.geometry import placement
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Box, Grid
@@ -14,7 +14,7 @@ from flowcore.pipeline import assembly
 from flowcore.pipeline.assembly import HALO
 from flowcore.pipeline.job import Job
 from flowcore.report.charts import Scale
-from flowcore.traces import Traces, mean_unmuted
+from flowcore.runtime.progress import Stopwatch
 
 _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21

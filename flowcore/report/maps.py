@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcore.formats import headers as fields
+import flowcore.headers as fields
 from flowcore.geometry.grid import Grid
 from flowcore.pipeline.job import Job
 from flowcore.pipeline.survey import Survey

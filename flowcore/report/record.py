@@ -5,14 +5,14 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
-from flowcore.execution.pool import Pool
-from flowcore.execution.store import jsonable
+from flowcore.completion.selection import decibels
 from flowcore.flow.model import Flow
-from flowcore.formats.writing import text_lines
+from flowcore.formats.segy.writing import text_lines
 from flowcore.pipeline.fingerprint import versions
 from flowcore.pipeline.job import Job
 from flowcore.pipeline.phases import Outcome
-from flowcore.solving.selection import decibels
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.store import jsonable
 
 RECORD_VERSION = 1
 

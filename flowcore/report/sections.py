@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from flowcore.completion.solver import energy
 from flowcore.diagnostics import local_similarity
-from flowcore.execution.progress import Stopwatch
 from flowcore.geometry.grid import OFFSET_AXES
 from flowcore.pipeline.job import Job
 from flowcore.report import spectra
@@ -21,7 +21,7 @@ from flowcore.report.charts import (
     trace_scale,
 )
 from flowcore.report.excerpts import Excerpt, Excerpts
-from flowcore.solving.solver import energy
+from flowcore.runtime.progress import Stopwatch
 
 _MOST_TRACES = 300
 _SIMILARITY_SHAPE = (96, 400)

@@ -9,18 +9,18 @@ from functools import partial
 import numpy as np
 from numba.core import event
 
+from flowcore.completion import selection
+from flowcore.completion.erratic import quieten
+from flowcore.completion.patches import solve_in_patches
+from flowcore.completion.solver import Solver, energy, solve
+from flowcore.completion.window import Window
 from flowcore.errors import InputError
-from flowcore.execution.pool import explain
-from flowcore.execution.progress import Stopwatch
 from flowcore.flow.plan import Completion
 from flowcore.numerics import choose_withheld
 from flowcore.pipeline import pieces
 from flowcore.pipeline.job import Job
-from flowcore.solving import selection
-from flowcore.solving.erratic import quieten
-from flowcore.solving.patches import solve_in_patches
-from flowcore.solving.solver import Solver, energy, solve
-from flowcore.solving.window import Window
+from flowcore.runtime.pool import explain
+from flowcore.runtime.progress import Stopwatch
 
 SHARE = 0.1
 _SHOWN_TRACES = 60

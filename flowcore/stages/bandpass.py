@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator
 from scipy import fft
 
+from flowcore.data.traces import Traces, clear_outside
 from flowcore.errors import InputError
 from flowcore.flow.plan import TraceStage
-from flowcore.traces import Traces, clear_outside
 
 
 class Bandpass(TraceStage):

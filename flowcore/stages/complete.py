@@ -14,13 +14,13 @@ from pydantic import (
     model_validator,
 )
 
+from flowcore.completion.selection import Sweep
+from flowcore.completion.solver import Solver
 from flowcore.errors import InputError
 from flowcore.flow.plan import Completion, Plan, Stage
 from flowcore.flow.scalars import FlowPath
 from flowcore.parameters import Parameters, key_error, keys_of, refuse_unknown
 from flowcore.registry import registry
-from flowcore.solving.selection import Sweep
-from flowcore.solving.solver import Solver
 
 MAX_CANDIDATES = 1000
 

@@ -9,12 +9,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+import flowcore.headers as fields
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError, suggest
 from flowcore.flow.plan import Context, Leg, Operation, Plan, Stage
-from flowcore.formats import headers as fields
 from flowcore.geometry.grid import GEOMETRY_AXES, nearest_cells
 from flowcore.synthetic.scrambling import draw_key, scrambled, shuffled
-from flowcore.traces import Stream, Traces
 
 Choice = Callable[[Traces], np.ndarray]
 """True for each trace to kill."""

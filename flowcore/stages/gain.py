@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from pydantic import Field, model_validator
 
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError
 from flowcore.flow.plan import Context, Operation, Plan, Stage
-from flowcore.traces import Stream, Traces
 
 # A solver's error is even in time, and removing a gain multiplies it most where the gain is least.
 _LEVEL_SHARE = 0.2

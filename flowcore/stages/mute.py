@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
+from flowcore.data.traces import Stream, Traces, clear_outside
 from flowcore.errors import InputError
 from flowcore.flow.plan import Operation, Plan, Stage
-from flowcore.traces import Stream, Traces, clear_outside
 
 Line = Annotated[list[tuple[NonNegativeFloat, float]], Field(min_length=1), AfterValidator(sorted)]
 

@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from flowcore.data.traces import Stream, Traces, clear_outside
 from flowcore.errors import InputError
 from flowcore.flow.plan import Context, Operation, Plan, Stage
 from flowcore.flow.scalars import FlowPath
-from flowcore.formats.velocity import Location, read_picks
-from flowcore.geometry.velocity_field import VelocityField
+from flowcore.formats.tables.velocity import Location, read_picks
+from flowcore.formats.tables.velocity_field import VelocityField
 from flowcore.numerics.moveout import carry_mutes, moveout_curves, resample
-from flowcore.traces import Stream, Traces, clear_outside
 
 
 class _Velocities(Stage):
@@ -78,14 +78,15 @@ class _Moveout(Operation):
         picks = read_picks(
             settings.velocity, source.unit, settings.time_unit, settings.velocity_unit
         )
-        self._field = VelocityField(picks, stream, settings.located_by)
+        times = stream.t0 + stream.dt * np.arange(stream.samples)
+        self.field = VelocityField(picks, times, source, stream.headers, settings.located_by)
         self._stretch, self._inverse = settings.stretch_mute or 1e30, inverse
 
     def _curves(self, traces: Traces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         offset, which = traces.offset.astype(float), np.arange(len(traces))
-        if self._field.uniform:
+        if self.field.uniform:
             offset, which = np.unique(offset, return_inverse=True)
-        velocity = np.ascontiguousarray(self._field.at(traces))
+        velocity = np.ascontiguousarray(self.field.at(traces))
         settings = float(traces.t0), float(traces.dt), self._stretch, self._inverse
         return *moveout_curves(offset, velocity, *settings), which
 

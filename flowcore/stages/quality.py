@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+import flowcore.headers as fields
+from flowcore.completion.selection import decibels
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError
 from flowcore.flow.plan import Context, Plan, Sink, Stage
 from flowcore.flow.scalars import FlowPath
-from flowcore.formats import headers as fields
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy import SegyOptions
-from flowcore.solving.selection import decibels
+from flowcore.formats.segy.reading import SegyOptions
 from flowcore.stages.decimate import Decimate
 from flowcore.stages.stack import Stack
 from flowcore.synthetic.reference import Reference
 from flowcore.synthetic.volume import SyntheticVolume
-from flowcore.traces import Stream, Traces
 
 
 class Quality(Stage):

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from flowcore.data.source import Source
 from flowcore.errors import InputError
 from flowcore.flow.plan import Plan, Stage
 from flowcore.flow.scalars import FlowPath
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy import HeaderName, SegyOptions
-from flowcore.formats.source import Source
+from flowcore.formats.segy.reading import HeaderName, SegyOptions
 
 
 def _as_list(value: Any) -> Any:

@@ -2,10 +2,10 @@
 
 from pydantic import model_validator
 
+from flowcore.completion.selection import Rule
 from flowcore.errors import InputError
 from flowcore.flow.plan import Plan, Stage
 from flowcore.parameters import key_error
-from flowcore.solving.selection import Rule
 
 
 class Select(Stage, Rule):

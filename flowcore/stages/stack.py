@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+import flowcore.headers as fields
+from flowcore.data.traces import Stream, Traces, mean_unmuted
 from flowcore.errors import InputError, suggest
 from flowcore.flow.plan import Context, Operation, Plan, Stage
-from flowcore.formats import headers as fields
 from flowcore.geometry import numbering
 from flowcore.geometry.grid import OFFSET_AXES, Grid
-from flowcore.traces import Stream, Traces, mean_unmuted
 
 _CARRIED = ("CDP", "INLINE_3D", "CROSSLINE_3D", "CoordinateUnits")
 

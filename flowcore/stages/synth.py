@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from flowcore.flow.plan import Plan, Stage
-from flowcore.formats.layout import MAX_SAMPLES
+from flowcore.formats.segy.layout import MAX_SAMPLES
 from flowcore.parameters import key_error
 from flowcore.stages.fft import Band
 from flowcore.synthetic.acquisition import Acquisition, check_axes

@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 from pydantic import model_validator
 
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError
 from flowcore.flow.plan import Context, Plan, Sink, Stage
 from flowcore.flow.scalars import FlowPath
 from flowcore.formats.rows import write_rows
-from flowcore.formats.writing import Encoder, NpyEncoder, SegyEncoder, SuEncoder
+from flowcore.formats.segy.writing import Encoder, NpyEncoder, SegyEncoder, SuEncoder
 from flowcore.parameters import key_error
-from flowcore.traces import Stream, Traces
 
 _FORMATS = {".sgy": "segy", ".segy": "segy", ".seg": "segy", "": "segy", ".su": "su", ".npy": "npy"}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import flowcore.headers as fields
 from flowcore.errors import suggest
-from flowcore.formats import headers as fields
 from flowcore.geometry import numbering
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Grid
 

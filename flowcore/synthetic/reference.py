@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+import flowcore.headers as fields
+from flowcore.data.source import Source
+from flowcore.data.traces import Stream
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
-from flowcore.formats.source import Source
 from flowcore.geometry.grid import nearest_cells
 from flowcore.pipeline import health
 from flowcore.synthetic.volume import SyntheticVolume
-from flowcore.traces import Stream
 
 
 class Reference:

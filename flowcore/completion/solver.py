@@ -6,12 +6,26 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from flowcore.completion.window import Domain, Window
 from flowcore.errors import SolverError
 from flowcore.parameters import Plugin
-from flowcore.solving.window import Domain, Window
 
 # No reconstruction holds a sample this many times the largest recorded one.
 _DIVERGED = 1e3
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a solver that tries others made of them, for the run record and the report."""
+
+    chosen: str
+    """The name of the best."""
+    scores: dict[str, float] = field(default_factory=dict)
+    """Each one's quality on withheld traces, in dB."""
+    weights: dict[str, float] = field(default_factory=dict)
+    """Each one's share of the estimate."""
+    convergence: dict[str, list[float]] = field(default_factory=dict)
+    """The misfits of those that iterate."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,8 @@ class Estimate:
     """The complexity that the solver minimises, for the L-curve."""
     state: Any = None
     """Anything that helps the next candidate of a sweep, which gets it as `Window.warm`."""
+    choices: tuple[Choice, ...] = ()
+    """One for each part of the window in which the solver chose among others."""
 
 
 class Solver(Plugin):
@@ -41,6 +57,8 @@ class Solver(Plugin):
     """Whether `solve` returns one row for each of `Window.targets`, not the grid."""
     robust: ClassVar[bool] = False
     """Whether erratic traces and bursts are down-weighted first, unless the flow says."""
+    weighted: ClassVar[bool] = False
+    """Whether `solve` honours `Window.known` and `Window.trust`. If not, it gets neither."""
 
     @abstractmethod
     def solve(self, window: Window) -> np.ndarray | Estimate:
@@ -53,6 +71,18 @@ class Solver(Plugin):
     def neighbours(self, window: Window) -> list[Self]:
         """Nearby settings for `select` to try with `refine`, after the sweep."""
         return []
+
+    def rehearse(self, window: Window) -> Any:
+        """Learn from one of a sample of a large survey's windows, before any is solved.
+
+        The window is in the solver's domain and the data's units. Return numbers, text and arrays,
+        in lists and dicts.
+        """
+        return None
+
+    def informed(self, findings: list[Any]) -> Self:
+        """The solver for the survey's windows, given what `rehearse` found in the sample."""
+        return self
 
 
 def energy(samples: np.ndarray) -> float:
@@ -74,6 +104,8 @@ def solve(solver: Solver, window: Window) -> Estimate:
             np.zeros((len(window.targets), window.traces.shape[1]), window.traces.dtype)
         )
     given = replace(given, traces=given.traces / rms)
+    if not solver.weighted:
+        given = replace(given, known=None, trust=None)
     limit = _DIVERGED * float(abs(given.traces).max())
     answer = solver.solve(given)
     estimate = answer if isinstance(answer, Estimate) else Estimate(np.asarray(answer))

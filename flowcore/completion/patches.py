@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcore.geometry.tapers import Span, spans
-from flowcore.solving.solver import Estimate
-from flowcore.solving.transform import Transform
-from flowcore.solving.window import Points, Window
+from flowcore.completion.solver import Choice, Estimate
+from flowcore.completion.transform import Transform
+from flowcore.completion.window import Points, Window
+from flowcore.numerics.tapers import Span, spans
 
 
 def solve_in_patches(
@@ -37,6 +37,7 @@ def solve_in_patches(
     total = np.zeros((len(window.targets), whole.traces.shape[1]), whole.traces.dtype)
     error, has_error = np.zeros(len(total), np.float32), True
     notes, holdouts = [], []
+    choices: list[Choice] = []
 
     def solve_patch(job: tuple[Window, np.ndarray, np.ndarray, Span]) -> Estimate:
         patch, _, _, span = job
@@ -46,8 +47,8 @@ def solve_in_patches(
         # The taper spreads each frequency over its neighbours, which the patch must keep too.
         spread, (low, high) = 1.5 / (len(root) * patch.dt), patch.transform.band
         transform = Transform(len(root), patch.dt, (max(low - spread, 0), high + spread))
-        traces = patch.traces[:, span.start : span.stop] * root
-        estimate = method(replace(patch, traces=traces, transform=transform))
+        patch = patch.between(span.start, span.stop)
+        estimate = method(replace(patch, traces=patch.traces * root, transform=transform))
         return replace(estimate, data=estimate.data * root)
 
     jobs = (
@@ -66,12 +67,14 @@ def solve_in_patches(
             elif piece.data.any():
                 has_error = False
             notes += [piece.notes] if piece.notes else []
+            choices += piece.choices
             holdouts += [piece.holdout] if piece.holdout else []
     return Estimate(
         window.convert(total, whole.domain, window.domain),
         error=error if has_error and error.any() else None,
         notes={"patches": notes} if notes else {},
         holdout=tuple(np.sum(holdouts, axis=0).tolist()) if holdouts else None,
+        choices=tuple(choices),
     )
 
 
@@ -88,8 +91,7 @@ def _spatial_patches(
         inside = np.flatnonzero(((recorded >= start) & (recorded < stop)).all(axis=1))
         tapers = [span.taper[targets[rows, i] - span.start] for i, span in enumerate(box)]
         patch = replace(
-            window,
-            traces=window.traces[inside],
+            window.take(inside),
             recorded=_shifted(window.recorded[inside], start),
             targets=_shifted(window.targets[rows], start),
             shape=tuple((stop - start).tolist()),

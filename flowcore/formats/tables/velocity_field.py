@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import spatial
 
+import flowcore.headers as fields
+from flowcore.data.source import Source
+from flowcore.data.traces import Traces
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
-from flowcore.formats.velocity import Location, Picks
-from flowcore.traces import Stream, Traces
+from flowcore.formats.tables.velocity import Location, Picks
 
 _HEADERS = {"lines": ("INLINE_3D", "CROSSLINE_3D"), "cdp": ("CDP",)}
 
@@ -14,15 +15,22 @@ _HEADERS = {"lines": ("INLINE_3D", "CROSSLINE_3D"), "cdp": ("CDP",)}
 class VelocityField:
     """Linear in time and between locations; constant beyond the outermost picks."""
 
-    def __init__(self, picks: Picks, stream: Stream, located_by: Location | None = None) -> None:
-        times = stream.t0 + stream.dt * np.arange(stream.samples)
+    def __init__(
+        self,
+        picks: Picks,
+        times: np.ndarray,
+        source: Source,
+        headers: np.ndarray,
+        located_by: Location | None = None,
+    ) -> None:
+        """`headers` are those of a sample of the source's traces."""
         self._functions = np.array([np.interp(times, *f) for f in picks.functions], np.float32)
         self._by_headers: tuple[str, ...] = ()
         self._triangles = None
         self.uniform = len(self._functions) == 1
         if self.uniform:
             return
-        points = self._on_map(picks, stream, located_by or picks.located_by)
+        points = self._on_map(picks, source, headers, located_by or picks.located_by)
         self._centre = points.mean(axis=0)
         self._points = points - self._centre
         _, extents, directions = np.linalg.svd(self._points, full_matrices=False)
@@ -71,9 +79,11 @@ class VelocityField:
         weights[outside] = np.column_stack([1 - share, share, 0 * share])
         return corners, weights
 
-    def _on_map(self, picks: Picks, stream: Stream, located_by: Location | None) -> np.ndarray:
+    def _on_map(
+        self, picks: Picks, source: Source, headers: np.ndarray, located_by: Location | None
+    ) -> np.ndarray:
         """The picks' map positions, since binning gives traces new line numbers."""
-        headers, kind, given = stream.headers, stream.source.positions, picks.locations
+        kind, given = source.positions, picks.locations
         midpoints = np.mean(fields.positions(headers, kind), axis=0)
         survey = {"xy": midpoints} | {
             key: np.stack([headers[name].astype(float) for name in names], axis=1)
@@ -89,7 +99,7 @@ class VelocityField:
             raise InputError(
                 f"{picks.path}: the locations, from {given.min(axis=0).tolist()} to "
                 f"{given.max(axis=0).tolist()}, {problem}. Use the coordinates, inline and "
-                f"crossline, or CDP of {stream.source.name}, and give `nmo` their kind as "
+                f"crossline, or CDP of {source.name}, and give `nmo` their kind as "
                 "`located_by`: xy, lines or cdp."
             )
         if fits == ["xy"]:

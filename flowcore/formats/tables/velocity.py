@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from flowcore.errors import InputError
-from flowcore.formats.tables import Table, read_table
+from flowcore.formats.tables.columns import Table, read_table
 
 Location = Literal["xy", "lines", "cdp"]
 _METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1000.0, "ft/s": 0.3048}

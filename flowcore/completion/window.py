@@ -11,7 +11,7 @@ from typing import Any, Literal, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from flowcore.solving.transform import Transform
+from flowcore.completion.transform import Transform
 
 Domain = Literal["time", "frequency"]
 Item = TypeVar("Item")
@@ -71,6 +71,17 @@ class Window:
     """In a sweep, the `Estimate.state` of the previous candidate on the same traces."""
     threads: int = 1
     """How many cores `map` may use."""
+    known: np.ndarray | None = None
+    """(recorded traces, `transform.length`): false where a time sample was muted or not recorded,
+    and so is zero in `traces`. None if all are known, or if the solver is not `weighted`."""
+    trust: np.ndarray | None = None
+    """(recorded traces,): from 0 to 1, how far each trace is trusted. None if all are fully, or if
+    the solver is not `weighted`."""
+    t0: float = 0.0
+    """The time of the first sample in seconds."""
+    velocity: np.ndarray | None = None
+    """(`transform.length`,): the RMS velocity with which moveout was corrected here, in the file's
+    unit per second. None if the flow has not corrected it."""
 
     @classmethod
     def from_volume(
@@ -142,11 +153,27 @@ class Window:
 
     def withhold(self, withheld: np.ndarray) -> Self:
         """This window without the traces where `withheld` is true; they become its targets."""
+        return replace(self.take(~withheld), targets=self.recorded[withheld])
+
+    def take(self, chosen: np.ndarray | slice) -> Self:
+        """This window with some of its recorded traces, and the same targets."""
         return replace(
             self,
-            traces=self.traces[~withheld],
-            recorded=self.recorded[~withheld],
-            targets=self.recorded[withheld],
+            traces=self.traces[chosen],
+            recorded=self.recorded[chosen],
+            known=None if self.known is None else self.known[chosen],
+            trust=None if self.trust is None else self.trust[chosen],
+        )
+
+    def between(self, start: int, stop: int) -> Self:
+        """This window, which must be in time, from one sample up to another."""
+        return replace(
+            self,
+            traces=self.traces[:, start:stop],
+            transform=replace(self.transform, length=stop - start),
+            known=None if self.known is None else self.known[:, start:stop],
+            t0=self.t0 + start * self.dt,
+            velocity=None if self.velocity is None else self.velocity[start:stop],
         )
 
     def at_targets(self, grid: np.ndarray) -> np.ndarray:

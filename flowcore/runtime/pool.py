@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from flowcore.errors import InputError, RunError, SolverError
-from flowcore.execution.progress import progress
+from flowcore.runtime.progress import progress
 
 Result = TypeVar("Result")
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from flowcore.errors import InputError
 from flowcore.formats.rows import read_rows
-from flowcore.formats.samples import FORMATS, decode, sample_size
+from flowcore.formats.segy.samples import FORMATS, decode, sample_size
 
 MAX_SAMPLES = 1_000_000
 _PAGE = 3200

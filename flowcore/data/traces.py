@@ -9,7 +9,7 @@ from scipy import sparse
 from flowcore.numerics.jit import kernel
 
 if TYPE_CHECKING:
-    from flowcore.formats.source import Source
+    from flowcore.data.source import Source
     from flowcore.geometry.grid import Grid
 
 
@@ -46,6 +46,12 @@ class Traces:
     def __getitem__(self, chosen: np.ndarray | slice) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{k: v[chosen] for k, v in values.items() if k not in ("dt", "t0")})
+
+    @property
+    def known(self) -> np.ndarray:
+        """(traces, samples): which samples were recorded, and cleared by no mute."""
+        at = np.arange(self.samples.shape[1])
+        return (at >= self.unmuted[:, :1]) & (at < self.unmuted[:, 1:])
 
     @property
     def times(self) -> np.ndarray:

@@ -14,9 +14,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib import format as npy
 
+import flowcore.headers as fields
+from flowcore.data.traces import Stream, Traces
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
-from flowcore.traces import Stream, Traces
 
 HEADERS_VERSION = 1
 """Of what flowcore puts in trace headers; the text header states it."""

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 from flowcore.errors import InputError, RunError, SolverError
-from flowcore.execution.launcher import Launcher
-from flowcore.execution.pool import Pool, Result, Work, explain
+from flowcore.runtime.launcher import Launcher
+from flowcore.runtime.pool import Pool, Result, Work, explain
 
 _BATCHES_A_RANK = 8
 _REMEDY = (

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+import flowcore.headers as fields
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
 from flowcore.formats.opening import require_file
-from flowcore.formats.segy import SegyFiles, SegyOptions
-from flowcore.formats.tables import read_table
+from flowcore.formats.segy.reading import SegyFiles, SegyOptions
+from flowcore.formats.tables.columns import read_table
 
 _COLUMNS = (
     r"(s|src|source|shot)\W*(x|e)",

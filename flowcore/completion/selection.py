@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from flowcore.completion.solver import Estimate, Solver, energy, solve
+from flowcore.completion.window import Window
 from flowcore.errors import SolverError
 from flowcore.numerics import choose_withheld
 from flowcore.parameters import Parameters
-from flowcore.solving.solver import Estimate, Solver, energy, solve
-from flowcore.solving.window import Window
 
 Curves = dict[str, Any]
 """Lists with one value for each candidate, and `energy`, that of the traces they were judged on."""

@@ -11,10 +11,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limite
 from threadpoolctl import ThreadpoolController
 
 from flowcore.errors import InputError
-from flowcore.execution.launcher import find_launcher
-from flowcore.execution.local import LocalPool
-from flowcore.execution.mpi import MpiPool
-from flowcore.execution.pool import Pool
+from flowcore.runtime.launcher import find_launcher
+from flowcore.runtime.local import LocalPool
+from flowcore.runtime.mpi import MpiPool
+from flowcore.runtime.pool import Pool
 
 
 def usable_cores() -> int:

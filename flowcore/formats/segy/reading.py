@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+import flowcore.headers as fields
+from flowcore.data.source import Source
 from flowcore.errors import InputError
-from flowcore.formats import headers as fields
-from flowcore.formats.layout import MAX_SAMPLES, Layout, find_layout
-from flowcore.formats.samples import FORMATS, decode, sample_size
-from flowcore.formats.source import Source
+from flowcore.formats.segy.layout import MAX_SAMPLES, Layout, find_layout
+from flowcore.formats.segy.samples import FORMATS, decode, sample_size
 from flowcore.parameters import Parameters
 
 _CODES = {"int16": 3, "int32": 2, "float32": 5, "float64": 6, "ibm": 1}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flowcore.formats.headers import Positions
+from flowcore.headers import Positions
 
 
 class Source(ABC):

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from flowcore.solving.window import Points, Window
+from flowcore.completion.window import Points, Window
 
 _BLOCK = 16  # samples
 _NEIGHBOURS = 16
@@ -53,9 +53,12 @@ def quieten(window: Window) -> tuple[Window, np.ndarray]:
 
     dropped = touched & (dropped | (bursts.mean(axis=1) > 0.5))
     quiet = traces.copy()
+    trust = np.ones(len(traces), np.float32) if window.trust is None else window.trust.copy()
     for row in np.flatnonzero(touched & ~dropped).tolist():
-        quiet[row] *= _gain(momentary[row], bursts[row], traces.shape[1])
-    return replace(window, traces=quiet[~dropped], recorded=window.recorded[~dropped]), touched
+        gain = _gain(momentary[row], bursts[row], traces.shape[1])
+        quiet[row] *= gain
+        trust[row] *= gain.mean()
+    return replace(window, traces=quiet, trust=trust).take(~dropped), touched
 
 
 def _block_energy(traces: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from multiprocessing import connection
 from multiprocessing.process import BaseProcess
 
 from flowcore.errors import InputError, RunError, SolverError
-from flowcore.execution.pool import Pool, Result, Work
+from flowcore.runtime.pool import Pool, Result, Work
 
 _PR_SET_PDEATHSIG = 1
 

@@ -1,0 +1,1 @@
+"""Traces, lazy datasets, the partitions that cover them, and their header tables."""

@@ -1,0 +1,1 @@
+"""Velocities and positions, as people and other programs write them."""
