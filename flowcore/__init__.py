@@ -1,7 +1,7 @@
 """Fill and denoise seismic data.
 
-The names listed here, with `flowcore.numerics`, `flowcore.diagnostics` and `flowcore.testing`,
-are the public API. They load on first use, so that the command line starts without numpy.
+The names listed here, with the modules `diagnostics`, `headers`, `numerics`, `testing` and
+`toolkit`, are the public API. They load on first use, so that the command line starts quickly.
 """
 
 from importlib import import_module
@@ -16,32 +16,60 @@ if TYPE_CHECKING:
     from flowcore.completion.solver import solve as solve
     from flowcore.completion.window import Points as Points
     from flowcore.completion.window import Window as Window
+    from flowcore.data.dataset import Dataset as Dataset
+    from flowcore.data.source import Source as Source
+    from flowcore.data.source import Volume as Volume
     from flowcore.data.traces import Traces as Traces
     from flowcore.errors import InputError as InputError
     from flowcore.errors import RunError as RunError
     from flowcore.errors import SolverError as SolverError
-    from flowcore.flow.plan import TraceStage as TraceStage
+    from flowcore.flow.conveniences import GatherStage as GatherStage
+    from flowcore.flow.conveniences import SurveyStage as SurveyStage
+    from flowcore.flow.conveniences import TraceStage as TraceStage
     from flowcore.flow.scalars import FlowPath as FlowPath
+    from flowcore.flow.stage import InputStage as InputStage
+    from flowcore.flow.stage import Stage as Stage
+    from flowcore.formats.format import Format as Format
+    from flowcore.formats.format import ReadOptions as ReadOptions
+    from flowcore.formats.format import Writer as Writer
+    from flowcore.formats.records import RecordWriter as RecordWriter
+    from flowcore.formats.rows import read_rows as read_rows
     from flowcore.hooks import hookimpl as hookimpl
+    from flowcore.parameters import Parameters as Parameters
     from flowcore.registry import solvers as solvers
     from flowcore.running import run as run
+    from flowcore.runtime.runtime import Runtime as Runtime
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Choice": "completion.solver",
+    "Dataset": "data.dataset",
     "Estimate": "completion.solver",
     "FlowPath": "flow.scalars",
+    "Format": "formats.format",
+    "GatherStage": "flow.conveniences",
     "InputError": "errors",
+    "InputStage": "flow.stage",
+    "Parameters": "parameters",
     "Points": "completion.window",
+    "ReadOptions": "formats.format",
+    "RecordWriter": "formats.records",
     "RunError": "errors",
+    "Runtime": "runtime.runtime",
     "Solver": "completion.solver",
     "SolverError": "errors",
-    "TraceStage": "flow.plan",
+    "Source": "data.source",
+    "Stage": "flow.stage",
+    "SurveyStage": "flow.conveniences",
+    "TraceStage": "flow.conveniences",
     "Traces": "data.traces",
+    "Volume": "data.source",
     "Window": "completion.window",
+    "Writer": "formats.format",
     "complete": "completing",
     "hookimpl": "hooks",
+    "read_rows": "formats.rows",
     "run": "running",
     "solve": "completion.solver",
     "solve_in_patches": "completion.patches",

@@ -1,24 +1,19 @@
 """Completes an array in the calling process, through the same stages as a flow."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flowcore.data.traces import Stream, Traces
+from flowcore.completion.solver import Solver
+from flowcore.data.arrays import ArrayVolume
+from flowcore.data.dataset import Dataset
+from flowcore.data.traces import Traces
 from flowcore.errors import InputError
+from flowcore.flow.memory import Given, Kept
 from flowcore.flow.model import validate_flow
-from flowcore.flow.plan import Context, Plan, Sink
-from flowcore.formats.arrays import ArrayVolume
-from flowcore.pipeline.budget import Budget
-from flowcore.pipeline.job import Job
-from flowcore.pipeline.phases import carry_out
-from flowcore.report.record import outcome_warnings
-from flowcore.runtime.pool import Pool
-from flowcore.runtime.store import Store
-from flowcore.runtime.workers import one_blas_thread
+from flowcore.running import run_in_memory
 
 _WHERE = "flowcore.complete"
 
@@ -26,7 +21,7 @@ _WHERE = "flowcore.complete"
 def complete(
     volume: ArrayLike,
     dt: float,
-    solver: str = "auto",
+    solver: str | Solver = "auto",
     *,
     band: Sequence[float] | None = None,
     live: ArrayLike | None = None,
@@ -56,25 +51,11 @@ def complete(
         "select": select,
     }
     entries = [{name: dict(given)} for name, given in stages.items() if given is not None]
-    flow = validate_flow({"seed": seed, "stages": entries}, lambda _: _WHERE, None)
-    plan = Plan(where=_WHERE)
-    plan.start(lambda _: source)
-    flow.plan(plan)
     result = np.empty((source.count, source.samples), np.float32)
-    plan.add(flow.stages[-1][1], lambda stream, _: _IntoArray(stream, result))
-    with one_blas_thread():
-        job = Job(plan, source, Context(seed, [], {}), Pool(), Store())
-        Budget.of(job).require_memory(job, 1)
-        outcome = carry_out(job, Pool())
-    for warning in job.warnings + outcome_warnings(outcome):
-        logging.getLogger("flowcore").warning(warning)
+
+    def keep(dataset: Dataset, rows: np.ndarray, traces: Traces) -> None:
+        result[rows] = traces.samples
+
+    content = {"seed": seed, "stages": [Given(source), *entries, Kept(keep)]}
+    run_in_memory(validate_flow(content, lambda _: _WHERE, None))
     return result.reshape(source.shape)
-
-
-class _IntoArray(Sink):
-    def __init__(self, stream: Stream, array: np.ndarray) -> None:
-        super().__init__(stream)
-        self._array = array
-
-    def collect(self, traces: Traces) -> None:
-        self._array[traces.index] = traces.samples

@@ -1,7 +1,8 @@
 """The errors that users see."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,6 +15,19 @@ class SolverError(RuntimeError):
 
 class RunError(RuntimeError):
     """The machine let a run down: a lost worker, a full disk, a signal."""
+
+
+@contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Put a stage's place in front of any `InputError` raised inside that has none yet."""
+    try:
+        yield
+    except InputError as error:
+        if not where or getattr(error, "placed", False):
+            raise
+        placed = InputError(f"{where}: {error}")
+        vars(placed)["placed"] = True
+        raise placed from None
 
 
 def suggest(name: object, valid: Iterable[str]) -> str:

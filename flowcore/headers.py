@@ -1,4 +1,4 @@
-"""The 240-byte trace header as a NumPy record, with segyio's field names."""
+"""The 240-byte trace header as a NumPy record, with segyio's field names. Public."""
 
 from typing import Literal
 
@@ -7,6 +7,26 @@ import segyio
 from segyio.su import words
 
 from flowcore.errors import suggest
+
+__all__ = [
+    "COORDINATES",
+    "ERROR",
+    "FOLD",
+    "HEADER",
+    "NAMES",
+    "SWAPPED",
+    "Positions",
+    "coordinates",
+    "delays",
+    "fitting_scalar",
+    "header_name",
+    "header_values",
+    "offsets",
+    "positions",
+    "scaled",
+    "set_coordinates",
+    "time_unit",
+]
 
 _BYTES = sorted(segyio.tracefield.keys.items(), key=lambda field: field[1])
 _ENDS = [byte for _, byte in _BYTES[1:]] + [241]
@@ -22,6 +42,9 @@ SWAPPED = np.concatenate(
     [np.arange(byte - 1, end - 1)[::-1] for (_, byte), end in zip(_BYTES, _ENDS, strict=True)]
 )
 """The order of a header's bytes in the other byte order."""
+
+HEADERS_VERSION = 1
+"""Of what flowcore puts in trace headers; the text header states it."""
 
 COORDINATES = ("SourceX", "SourceY", "GroupX", "GroupY", "CDP_X", "CDP_Y")
 FOLD = "UnassignedInt1"

@@ -16,5 +16,11 @@ def flowcore_solvers() -> Sequence[type]:
 
 @hookspec
 def flowcore_stages() -> Sequence[type]:
-    """Return the plugin's subclasses of `flowcore.TraceStage`."""
+    """Return the plugin's subclasses of `flowcore.Stage`."""
+    return ()
+
+
+@hookspec
+def flowcore_formats() -> Sequence[type]:
+    """Return the plugin's subclasses of `flowcore.Format`."""
     return ()

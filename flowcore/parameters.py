@@ -55,6 +55,13 @@ class Plugin(Parameters):
     name: ClassVar[str]
 
 
+def name_of(plugin: Plugin) -> str:
+    """An object that was never packaged may lack a name. It gets that of its class."""
+    if not hasattr(plugin, "name"):
+        type(plugin).name = type(plugin).__name__.lower()
+    return plugin.name
+
+
 def validated(model: type[Model], **given: Any) -> Model:
     """A model from a command's options, with a bad one reported as the user's fault."""
     try:

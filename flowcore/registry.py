@@ -1,4 +1,4 @@
-"""Finds the installed solvers and stages. A broken or clashing plugin fails only its own users."""
+"""Finds the installed solvers, stages and formats. A broken or clashing plugin harms no other."""
 
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,22 +10,26 @@ import pluggy
 from flowcore import hooks
 from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, suggest
+from flowcore.formats.format import Format
 from flowcore.parameters import Plugin
 
-Kind = Literal["solver", "stage"]
+Kind = Literal["solver", "stage", "format"]
+_BASES: dict[Kind, type] = {"solver": Solver, "stage": Plugin, "format": Format}
 
 
 @dataclass
 class Registry:
     """Plugin classes by kind and name, the package behind each, and what failed to load."""
 
-    classes: dict[Kind, dict[str, Any]] = field(default_factory=lambda: {"solver": {}, "stage": {}})
+    classes: dict[Kind, dict[str, Any]] = field(
+        default_factory=lambda: {kind: {} for kind in _BASES}
+    )
     packages: dict[type, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     ambiguous: dict[tuple[Kind, str], str] = field(default_factory=dict)
 
     def add(self, kind: Kind, plugin: Any, package: str) -> None:
-        base = Solver if kind == "solver" else Plugin
+        base = _BASES[kind]
         if not (isinstance(plugin, type) and issubclass(plugin, base) and hasattr(plugin, "name")):
             raise TypeError(f"{plugin!r} is not a {kind} class with a `name`")
         holder = self.classes[kind].setdefault(plugin.name, plugin)
@@ -65,18 +69,28 @@ def registry() -> Registry:
         try:
             manager.register(entry.load(), entry.name)
             manager.check_pending()
-            for offered in manager.hook.flowcore_solvers():
-                for plugin in offered:
-                    found.add("solver", plugin, package)
-            for offered in manager.hook.flowcore_stages():
-                for plugin in offered:
-                    found.add("stage", plugin, package)
+            for kind in _BASES:
+                for offered in getattr(manager.hook, f"flowcore_{kind}s")():
+                    for plugin in offered:
+                        found.add(kind, plugin, package)
         except (Exception, SystemExit) as error:
             found.problems.append(
                 f"The plugin '{entry.name}' of {package} failed to load "
                 f"({type(error).__name__}: {error}). Repair or uninstall it."
             )
     return found
+
+
+def find_plugin(kind: Kind, name: object) -> Any:
+    """The installed class of this kind and name. Raises `InputError`, with the nearest name."""
+    return registry().find(kind, name)
+
+
+def formats() -> list[Format]:
+    """The installed formats, the built-in ones first."""
+    found = registry()
+    usable = found.classes["format"].items()
+    return [each() for name, each in usable if ("format", name) not in found.ambiguous]
 
 
 def solvers() -> dict[str, type[Solver]]:

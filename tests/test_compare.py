@@ -10,8 +10,8 @@ import pytest
 
 import flowcore
 from flowcore.commands import compare
+from flowcore.comparing import trials
 from flowcore.registry import registry
-from flowcore.report import trials
 from making import BIN, cli, flow, geometry, noise, reflection, segy, spread
 
 SEEN = {}

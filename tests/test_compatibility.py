@@ -10,6 +10,7 @@ import typer
 import flowcore
 from flowcore import cli
 from flowcore.flow.model import Settings
+from flowcore.flow.schema import parameter_rows
 from flowcore.parameters import keys_of
 from flowcore.registry import registry
 from making import noise, run
@@ -24,7 +25,11 @@ def offered(folder):
     for name in ("complete", "run", "solve", "solve_in_patches", "Estimate", "Window", "Points"):
         names[f"flowcore.{name}"] = list(inspect.signature(getattr(flowcore, name)).parameters)
     for kind, classes in registry().classes.items():
-        names |= {f"{kind} {name}": keys_of(plugin) for name, plugin in classes.items()}
+        names |= {
+            f"{kind} {name}": [row[0] for row in parameter_rows(plugin)]
+            for name, plugin in classes.items()
+            if kind != "format"
+        }
     for name, command in typer.main.get_command(cli.app).commands.items():
         names[f"command {name}"] = [
             flag for each in command.params for flag in each.opts if flag[0] == "-"

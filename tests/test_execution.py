@@ -16,7 +16,7 @@ import pytest
 
 import flowcore
 from flowcore import InputError, RunError, SolverError
-from flowcore.pipeline import budget
+from flowcore.runtime import budget
 from flowcore.runtime.store import DiskStore
 from making import BIN, FLOWCORE, advertise, cli, flow, geometry, noise, reflection, segy, spread
 

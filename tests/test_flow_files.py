@@ -161,7 +161,7 @@ def test_damage_gives_a_flow_or_a_message(tmp_path_factory, data):
     path = tmp_path_factory.getbasetemp() / "damaged.yaml"
     path.write_text(text, encoding="utf-8")
     try:
-        assert load_flow(path).plan().open_source
+        assert load_flow(path).stages
     except InputError as error:
         assert str(error).startswith(str(path))
 
@@ -181,7 +181,7 @@ def test_the_schema_takes_the_example_flows_and_refuses_typing_errors(probes):
     validator = jsonschema.Draft202012Validator(schema)
     for example in (ROOT / "flows").rglob("*.yaml"):
         validator.validate(yaml.safe_load(example.read_text()))
-        assert load_flow(example).plan().outputs
+        assert load_flow(example).outputs
     good = FLOW.replace("010", "10")
     assert validator.is_valid(yaml.safe_load(re.sub(r"pmf, rank: \S+", "echo, scale: 2,", good)))
     for old, new in (('rank: "', 'rnak: "'), ("ifft", "iftt"), ("band", "bnad"), ("pmf", "pfm")):

@@ -48,7 +48,7 @@ def selection(record):
 @pytest.mark.parametrize("path", sorted(FLOWS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_a_flow_defaults_to_its_papers_size(path):
     size = PUBLISHED_SIZES[path.stem]
-    assert load_flow(path).plan().open_source(0).shape[: len(size)] == size
+    assert load_flow(path).stages[0][1].volume(0).shape[: len(size)] == size
 
 
 @pytest.mark.parametrize("sketch", [False, True])

@@ -6,12 +6,11 @@ from PIL import Image
 
 from flowcore.commands import plot
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy.reading import SegyOptions
 from making import geometry, noise, segy, spread, trace_bytes
 
 
 def chart(path, view=None, **at):
-    return plot.chart_of(open_source([path], SegyOptions()), view, at)
+    return plot.chart_of(open_source([path]), view, at)
 
 
 def shown(chart):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import flowcore
 from flowcore.geometry.grid import Axis
 from flowcore.report import choices, excerpts, markup, page, spectra
 from flowcore.report.charts import Chart, Colours, Figure, Scale
@@ -24,8 +25,8 @@ NMO = {"nmo": {"velocity": "v.txt"}}
 
 
 class Report:
-    def __init__(self, path, record, job, figures):
-        self.path, self.html, self.record, self.job = path, path.read_text(), record, job
+    def __init__(self, path, record, dataset, figures):
+        self.path, self.html, self.record, self.dataset = path, path.read_text(), record, dataset
         self.figures = {figure.title: figure for figure in figures}
         self.verdict = re.search(r'id="verdict">(.*?)</section>', self.html, re.S)[1]
 
@@ -38,8 +39,8 @@ def report(tmp_path, monkeypatch):
     """Runs the stages on an array, or by default on shot records, and returns their report."""
     drawn, figures = [], page.figures
 
-    def keeping(job, record):
-        drawn[:] = job, figures(job, record)
+    def keeping(dataset, record):
+        drawn[:] = dataset, figures(dataset, record)
         return drawn[1]
 
     monkeypatch.setattr(page, "figures", keeping)
@@ -82,7 +83,7 @@ def test_a_land_flow_has_every_figure_after_its_verdict(report):
     assert "iterations: 4" in made.html and "max_gap: 8" in made.html
 
     before, after = made.images("Fold")
-    assert np.nansum(before) == made.job.survey.live
+    assert np.nansum(before) == made.dataset.lineage()[0].table().live
     assert np.nansum(after) == made.record["traces"]["recorded"] + made.record["traces"]["made"]
     quality = [window["holdout_db"] for window in made.record["window_details"]]
     assert made.images("Window by window")[0].ravel() == pytest.approx(quality)
@@ -177,18 +178,21 @@ def test_the_curves_of_a_choice(report, rule, titles):
 
 
 def test_a_hundred_thousand_windows_make_a_small_page(report, tmp_path):
-    made = report({"complete": QUICK}, volume=gapped(6, 6))
+    solved = report({"complete": QUICK}, volume=gapped(6, 6)).dataset.parent
     view = excerpts.Excerpts.__new__(excerpts.Excerpts)
-    view.job, view.grid, view.map_axes = made.job, made.job.grid, [0, 1]
-    made.job.windows.counts = (2000, 50)
-    notes = [
-        {"solver": name, "scores": {name: 3.0}, "weights": {name: 1}, "convergence": [1, 0.5] * 500}
+    view.dataset, view.grid, view.map_axes = solved, solved.grid, [0, 1]
+    view.windows = solved.supply.windows
+    view.windows.counts = (2000, 50)
+    chosen = [
+        {"chosen": name, "scores": {name: 3.0}, "weights": {name: 1}, "convergence": {}}
         for name in ("left", "right")
     ]
+    same = {"selections": [], "convergence": [[1, 0.5] * 500]}
     windows = [
-        {"index": i, "holdout": (10, 1 + i % 7), "notes": notes[i >= 75_000]} for i in range(10**5)
+        {"index": i, "holdout": (10, 1 + i % 7), "choices": [chosen[i >= 75_000]], **same}
+        for i in range(10**5)
     ]
-    sample, words = choices.sampled_notes(windows)
+    sample, words = choices.sample_of(windows)
     figures = choices.by_window(view, windows) + choices.solvers_tried(sample, words)
     figures += choices.convergence(sample, words)
     chosen = figures[0].charts[1]
@@ -205,12 +209,17 @@ def written(folder, figures):
     return (folder / "page.html").read_text()
 
 
-def test_a_third_partys_notes_may_hold_anything():
-    odd = ["text", 3, None, [], [None, "a"], {"a": [1]}, [[1, 2], [3]]]
-    keys = ("patches", "convergence", "select", "scores", "weights", "members")
-    notes, _ = choices.sampled_notes([{"notes": dict.fromkeys(keys, value)} for value in odd])
-    assert notes and not choices.convergence(notes, "") and not choices.selection(None, notes, "")
-    assert not choices.solvers_tried(notes, "")
+@pytest.mark.parametrize("odd", ["text", 3, None, [], [None, "a"], {"a": [1]}, [[1, 2], [3]]])
+def test_a_third_partys_notes_may_hold_anything(odd, tmp_path):
+    class Odd(flowcore.Solver):
+        def solve(self, window):
+            keys = ("patches", "convergence", "select", "scores", "weights", "members", "solver")
+            return flowcore.Estimate(window.data, notes=dict.fromkeys(keys, odd))
+
+    stages = [{"synth": {"shape": [8], "samples": 16}}, {"complete": {"solver": Odd()}}]
+    record = flowcore.run({"stages": [*stages, {"write": {"path": tmp_path / "o.npy"}}]}, jobs=1)
+    shown = (tmp_path / "o.npy.report.html").read_text()
+    assert not record["warnings"] and "Convergence" not in shown and "Choice of" not in shown
 
 
 def test_a_large_survey_is_shown_in_part_and_says_so(report, monkeypatch):
@@ -218,16 +227,21 @@ def test_a_large_survey_is_shown_in_part_and_says_so(report, monkeypatch):
     monkeypatch.setattr(excerpts, "_MOST_COUNTED", 2**10)
     volume, figures, peak = noise(200, 200, 64), page.figures, []
 
-    def measured(job, record):
-        figures(job, record)
+    def measured(dataset, record):
+        figures(dataset, record)
         tracemalloc.start()
-        result = figures(job, record)
+        result = figures(dataset, record)
         peak.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         return result
 
     monkeypatch.setattr(page, "figures", measured)
-    made = report({"window": {"size": {"axis0": 50, "axis1": 50}}}, volume=volume, out="out.npy")
+    made = report(
+        {"window": {"size": {"axis0": 50, "axis1": 50}}},
+        {"complete": QUICK},
+        volume=volume,
+        out="out.npy",
+    )
     assert peak[0] < volume.nbytes / 3
     for title in ("Fold", "Time slice"):
         assert re.search(r"A central part: \d+ of the 200 cells", made.figures[title].caption)

@@ -1,77 +1,116 @@
-"""Imports run one way, and the built-in solvers have no back door."""
+"""Imports run one way, and the built-in solvers, stages and formats have no back door."""
 
 import ast
+import importlib
 
 import pytest
 
 import flowcore
 from making import ROOT
 
+# A module may import its own layer and those above it in this list. The longest prefix counts.
 LAYERS = [
-    {"errors", "hooks", "parameters", "terminal", "diagnostics", "headers"},
+    {"errors", "hooks", "parameters", "terminal", "diagnostics", "headers", "__version__"},
     {"numerics"},
-    {"formats", "geometry", "data"},
+    {"geometry"},
+    {"runtime"},
+    {"data"},
     {"completion"},
-    {"runtime", "testing"},
-    {"flow", "registry"},
-    {"pipeline"},
-    {"stages", "synthetic"},
+    {"formats.format", "formats.records", "formats.rows"},
+    {"registry"},
+    {"formats"},
+    {"flow"},
+    {"toolkit"},
+    {"stages"},
     {"report"},
-    {"running", "completing"},
+    {"running"},
+    {"filling", "comparing", "completing"},
+    {"api", "testing"},
     {"cli", "commands", "__main__", "__init__"},
+]
+PUBLIC_MODULES = ("diagnostics", "headers", "numerics", "toolkit")
+FORMATS = ROOT / "flowcore/formats"
+BUILT_IN = [
+    *sorted((ROOT / "plugins").glob("flowcore_*")),
+    ROOT / "flowcore/stages",
+    *(
+        FORMATS / name
+        for name in ("segy", "npy.py", "zarr.py", "zarr")
+        if (FORMATS / name).exists()
+    ),
 ]
 
 
-def imports(path):
-    """The modules that a file imports when it runs, and the names that it takes from flowcore."""
+def imports(path, typing=True):
+    """The dotted name of everything of flowcore's that a file imports, or reaches by attribute."""
     tree = ast.parse(path.read_text())
     tree.body = [
         node
         for node in tree.body
-        if "TYPE_CHECKING" not in ast.dump(getattr(node, "test", ast.Pass()))
+        if typing or "TYPE_CHECKING" not in ast.dump(getattr(node, "test", ast.Pass()))
     ]
+    names, aliases = [], {}
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module == "flowcore":
-            yield from (f"flowcore.{alias.name}" for alias in node.names)
+            names += [alias.name for alias in node.names]
+            aliases |= {alias.asname or alias.name: alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            yield node.module or ""
+            assert not node.level, f"{path} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in aliases:
+            names.append(f"{aliases[node.value.id]}.{node.attr}")
+    return [name for name in names if name.startswith("flowcore")]
+
+
+def depth(name):
+    name = name.removeprefix("flowcore.")
+    name = flowcore._HOMES.get(name, name) + "."
+    matches = [
+        (len(m), i) for i, layer in enumerate(LAYERS) for m in layer if name.startswith(m + ".")
+    ]
+    return max(matches)[1]
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("plugins.")
 
 
 def test_the_engine_imports_only_downwards():
-    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer} | {
-        "__version__": 0
-    }
     upwards = [
-        (str(path.relative_to(ROOT)), module)
+        (module_of(path), name)
         for path in (ROOT / "flowcore").rglob("*.py")
-        for module in imports(path)
-        if module.startswith("flowcore_")
-        or (
-            module.startswith("flowcore.")
-            and depth[module.split(".")[1]]
-            > depth[path.relative_to(ROOT).parts[1].removesuffix(".py")]
-        )
+        for name in imports(path, typing=False)
+        if name.startswith("flowcore_")
+        or (name != "flowcore" and depth(name) > depth(module_of(path)))
     ]
     assert upwards == []
 
 
-@pytest.mark.parametrize(
-    "package", sorted((ROOT / "plugins").glob("flowcore_*")), ids=lambda path: path.name
-)
-def test_a_built_in_solver_uses_only_the_public_api(package):
-    public = {
-        "flowcore",
-        *(f"flowcore.{name}" for name in (*flowcore.__all__, "numerics", "diagnostics")),
+@pytest.mark.parametrize("plugin", BUILT_IN, ids=lambda path: path.name)
+def test_a_built_in_plugin_uses_only_the_public_api(plugin):
+    public = {"flowcore", *(f"flowcore.{name}" for name in (*flowcore.__all__, *PUBLIC_MODULES))}
+    for module in PUBLIC_MODULES:
+        offered = importlib.import_module(f"flowcore.{module}").__all__
+        public |= {f"flowcore.{module}.{name}" for name in offered}
+    files = [plugin] if plugin.is_file() else list(plugin.rglob("*.py"))
+    used = {name for path in files for name in imports(path)}
+    foreign = {
+        name for name in used - public if not (name + ".").startswith(module_of(plugin) + ".")
     }
-    used = {
-        module
-        for path in package.glob("*.py")
-        for module in imports(path)
-        if module.startswith("flowcore")
-    }
-    assert (
-        used
-        and {module for module in used - public if module.split(".")[0] != package.name} == set()
-    )
+    assert used and foreign == set()
+
+
+@pytest.mark.parametrize("plugin", BUILT_IN, ids=lambda path: path.name)
+def test_a_built_in_plugin_touches_nothing_private_to_the_engine(plugin):
+    def private(paths):
+        nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+        used = [
+            n for n in nodes if isinstance(n, ast.Attribute) and n.attr[:1] == "_" != n.attr[1:2]
+        ]
+        made = {n.attr for n in used if isinstance(n.ctx, ast.Store)}
+        made |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        made |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        return {n.attr for n in used} - made - {"_replace", "_asdict", "_fields"}
+
+    assert private([plugin] if plugin.is_file() else plugin.rglob("*.py")) == set()

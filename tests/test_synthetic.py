@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 import flowcore
 import flowcore.headers as fields
 from flowcore.diagnostics import quality_db, relative_error
-from flowcore.flow.plan import Plan
-from flowcore.stages.synth import Synth
-from flowcore.synthetic.events import _add_wavelets
-from flowcore.synthetic.scrambling import shuffled
+from flowcore.stages.scrambling import shuffled
+from flowcore.stages.synth.events import _add_wavelets
+from flowcore.stages.synth.stage import Synth
 
 CARTESIAN = ["midpoint_x", "midpoint_y", "offset_x", "offset_y"]
 POLAR = ["midpoint_x", "midpoint_y", "offset", "azimuth"]
@@ -29,9 +28,7 @@ POCS = {"complete": {"solver": "pocs"}}
 
 
 def source(seed=0, **parameters):
-    plan = Plan()
-    Synth(**parameters).plan(plan)
-    return plan.open_source(seed)
+    return Synth(**parameters).volume(seed)
 
 
 def everything(volume):

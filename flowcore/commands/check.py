@@ -1,19 +1,22 @@
 """`flowcore check`."""
 
-import logging
 import math
 from pathlib import Path
 
 import numpy as np
 
+from flowcore.completion.completed import Completed
+from flowcore.data.cells import Binned
+from flowcore.data.partition import Tiles
 from flowcore.flow.model import Flow, load_flow
-from flowcore.geometry.tiling import Tiles
-from flowcore.pipeline.budget import Budget, size
-from flowcore.pipeline.job import Job
-from flowcore.running import planned
+from flowcore.report.record import completions, last_gridded
+from flowcore.running import budget_of, planned
+from flowcore.runtime.budget import size
 from flowcore.runtime.pool import Pool
 from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say, say_table
+
+_COUNTED_AT_ONCE = 2**22
 
 
 def check(path: Path, variables: dict[str, str], jobs: int | None) -> None:
@@ -24,18 +27,16 @@ def check(path: Path, variables: dict[str, str], jobs: int | None) -> None:
 
 
 def _check(flow: Flow, pool: Pool) -> None:
-    with planned(flow, pool) as (job, scratch):
-        budget, survey = Budget.of(job), job.survey
-        for warning in job.warnings:
-            logging.getLogger("flowcore").warning(warning)
+    with planned(flow, pool) as plan:
+        budget, survey, scratch = budget_of(plan.dataset), plan.dataset.lineage()[0], plan.scratch
+        gridded = last_gridded(plan.dataset)
+        grids: list[Binned | Completed] = [*completions(plan.dataset)]
+        grids += [gridded] if gridded and not grids else []
+        dead = survey.count - survey.table(()).live
         rows = [
-            (
-                "input",
-                f"{survey.source.name}: {survey.count:,} traces, {survey.count - survey.live:,} "
-                "dead",
-            ),
+            ("input", f"{survey.source.name}: {survey.count:,} traces, {dead:,} dead"),
             ("time", f"{survey.samples:,} samples of {survey.dt * 1e3:g} ms from {survey.t0:g} s"),
-            *(_grid(job) if job.gridded else ()),
+            *(row for each in grids for row in _grid(each)),
             ("memory", f"about {size(budget.memory)} for each worker or rank"),
             ("scratch", f"{size(budget.scratch)} on disk in {scratch}"),
             *(
@@ -44,28 +45,33 @@ def _check(flow: Flow, pool: Pool) -> None:
             ),
         ]
         say_table(rows)
-        budget.require_memory(job, 1)
+        budget.require_memory(1)
         budget.require_disk(scratch)
+        if not plan.whole:
+            say(
+                "Later stages need this result, so they are planned, and sized, when the flow runs."
+            )
         say("The flow is valid.")
 
 
-def _grid(job: Job) -> list[tuple[str, str]]:
-    grid, tiles = job.grid, Tiles(job.grid, 2**22)
+def _grid(dataset: Binned | Completed) -> list[tuple[str, str]]:
+    supply = dataset.supply if isinstance(dataset, Completed) else None
+    binning = supply.binning if supply else dataset.binning()
+    grid, tiles = binning.grid, Tiles(binning.grid, _COUNTED_AT_ONCE)
     occupied = traces = deepest = 0
     for number in range(len(tiles)):
         box = tiles.box(number)
-        rows, numbers = job.index.find(box)
+        rows, numbers = binning.index.find(box)
         fold = np.unique(
-            numbers[np.isin(numbers, grid.written_in(box)) & job.survey.is_live(rows)],
+            numbers[np.isin(numbers, grid.written_in(box)) & binning.table.is_live(rows)],
             return_counts=True,
         )[1]
         occupied, traces = occupied + len(fold), traces + int(fold.sum())
         deepest = max(deepest, int(fold.max(initial=0)))
-    stages = [step.stage.name for step in job.plan.steps]
+    stages = [each.runtime.step.name for each in dataset.lineage()]
     unseen = ", before `decimate`" if "decimate" in stages else ""
     turned = "" if grid.native else f", rotated {grid.bearing.rotation:g} degrees"
-    length = min(job.window_size.get("time", math.inf), job.survey.samples)
-    return [
+    facts = [
         ("grid", f"{' x '.join(map(str, grid.shape))} cells, {grid.count:,} written{turned}"),
         *(
             (f"  {a.name}", f"{a.count:,} cells of {a.step:g} from {a.origin:.10g}")
@@ -73,9 +79,12 @@ def _grid(job: Job) -> list[tuple[str, str]]:
         ),
         ("fold", f"{traces / max(occupied, 1):.2f} in a live cell on average, {deepest} at most"),
         ("missing", f"{100 * (1 - occupied / grid.count):.1f} % of the cells{unseen}"),
-        (
-            "windows",
-            f"{len(job.windows):,} of {' x '.join(map(str, job.windows.shape))} cells, "
-            f"{length:,} samples at a time",
-        ),
     ]
+    if supply:
+        windows = supply.windows
+        length = min(windows.size.get("time", math.inf), dataset.samples)
+        shape = " x ".join(map(str, windows.shape))
+        facts.append(
+            ("windows", f"{len(windows):,} of {shape} cells, {length:,} samples at a time")
+        )
+    return facts

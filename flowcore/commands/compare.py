@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 
 from flowcore.commands.fill import proposed
+from flowcore.comparing import page as comparison
+from flowcore.comparing.trials import Entrant, Trials, flow_entrant
+from flowcore.completion.completed import Completed
 from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, SolverError
 from flowcore.flow.model import Flow, load_flow, validate_flow
-from flowcore.pipeline.budget import Budget
-from flowcore.pipeline.job import Job
 from flowcore.registry import registry, solvers
-from flowcore.report import comparison
 from flowcore.report.destination import require_destination
-from flowcore.report.trials import Entrant, Trials, flow_entrant
-from flowcore.running import planned
+from flowcore.report.record import completions
+from flowcore.running import budget_of, planned
 from flowcore.runtime.local import LocalPool
 from flowcore.runtime.pool import Pool
 from flowcore.runtime.workers import open_pool
@@ -37,18 +37,21 @@ def compare(
         wanted = None if names is None else _named(names)
         # A plan's tables lie in a temporary folder that ranks do not share, so each makes its own.
         planner = pool if isinstance(pool, LocalPool) else Pool()
-        with planned(_flow(path, variables, velocity, dt, pool), planner) as (job, _):
-            if not job.plan.completion:
+        with planned(
+            _flow(path, variables, velocity, dt, pool), planner, may_work=True, logs=pool.leads
+        ) as plan:
+            if not (solving := completions(plan.dataset)):
                 raise InputError(
                     f"{path} solves nothing. Add `complete`, where solvers are to run."
                 )
-            inputs = [*job.survey.source.paths, *([velocity] if velocity else [])]
+            inputs = [*plan.dataset.source.paths, *([velocity] if velocity else [])]
             pool.once(lambda: require_destination(output, ".html", inputs))
-            budget = Budget.of(job)
+            budget = budget_of(solving[0])
             if isinstance(pool, LocalPool) and jobs is None:
                 pool.size = max(1, min(pool.size, budget.workers_that_fit()))
-            pool.once(lambda: budget.require_memory(job, 1))
-            _compare(job, wanted, windows, output, pool)
+            pool.once(lambda: budget.require_memory(1))
+            solving[0].parent.require()
+            _compare(solving[0], plan.warnings, wanted, windows, output, pool)
 
 
 def _named(names: str) -> list[type[Solver]]:
@@ -81,16 +84,20 @@ def _flow(
 
 
 def _compare(
-    job: Job, wanted: list[type[Solver]] | None, windows: int, output: Path, pool: Pool
+    completed: Completed,
+    warnings: list[str],
+    wanted: list[type[Solver]] | None,
+    windows: int,
+    output: Path,
+    pool: Pool,
 ) -> None:
-    assert job.plan.completion
-    own, theirs = flow_entrant(job.plan.completion), type(job.plan.completion.sweep.solvers[0])
-    trials, left_out = Trials(job, windows), []
+    own, theirs = flow_entrant(completed.completion), type(completed.completion.sweep.solvers[0])
+    trials, left_out = Trials(completed, windows), []
     if wanted is None:
         wanted = [each for each in solvers().values() if each is theirs or trials.suits(each)]
         left_out = [name for name, each in solvers().items() if each not in wanted]
     entrants = [*map(Entrant.with_defaults, wanted), *([own] if own else [])]
-    for warning in (*job.warnings, *registry().problems) if pool.leads else ():
+    for warning in registry().problems if pool.leads else ():
         logging.getLogger("flowcore").warning(warning)
     results = pool.map(
         partial(trials.run, entrants), range(len(entrants)), lambda i: entrants[i].name, "solvers"
@@ -101,7 +108,7 @@ def _compare(
         sentences = comparison.summary(trials, ranked, left_out)
         say_table(comparison.table(ranked))
         say("\n" + "\n".join(sentences))
-        comparison.write_comparison(trials, ranked, sentences, output)
+        comparison.write_comparison(trials, ranked, sentences, warnings, output)
         say(f"Wrote {output}")
         if all(result.failure for result in results):
             raise SolverError("no solver gave a result. The table says why.")

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import flowcore.headers as fields
+from flowcore.commands.demo_survey import LandSurvey
 from flowcore.commands.run import summarise
 from flowcore.diagnostics import quality_db
 from flowcore.errors import InputError
@@ -13,7 +14,6 @@ from flowcore.flow.model import load_flow
 from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 from flowcore.running import run_flow
 from flowcore.runtime.workers import open_pool
-from flowcore.synthetic.land import LandSurvey
 from flowcore.terminal import say
 
 _FLOW = "demo.yaml"

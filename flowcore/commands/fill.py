@@ -11,13 +11,11 @@ from typing import Any
 import yaml
 
 from flowcore.commands.run import summarise
+from flowcore.data.input import scanned
 from flowcore.errors import InputError
+from flowcore.filling.proposal import Proposal, propose
 from flowcore.flow.model import FLOW_VERSION, validate_flow
 from flowcore.formats.opening import open_source, require_file
-from flowcore.formats.segy.reading import SegyOptions
-from flowcore.parameters import validated
-from flowcore.pipeline.proposal import Proposal, propose
-from flowcore.pipeline.survey import scanned
 from flowcore.registry import registry
 from flowcore.running import run_flow
 from flowcore.runtime.workers import open_pool
@@ -64,7 +62,7 @@ def _pointing_to_flows() -> Iterator[None]:
 
 def proposed(path: Path, velocity: Path | None, dt: float | None) -> Proposal:
     """Scan the file, and work out its grid, windows and band."""
-    source = open_source([path], validated(SegyOptions, dt=dt))
+    source = open_source([path], {"dt": dt})
     if source.dt is None:
         raise InputError(f"{source.dt_problem} Give --dt in seconds, like --dt 0.004.")
     if velocity:

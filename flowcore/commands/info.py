@@ -5,19 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import flowcore.headers as fields
+from flowcore.data.input import Input, scanned
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy.reading import SegyOptions
 from flowcore.formats.segy.writing import text_lines
 from flowcore.geometry import fitting
-from flowcore.parameters import validated
-from flowcore.pipeline.survey import Survey, scanned
 from flowcore.terminal import say, say_table
 
 INFO_VERSION = 1
 
 
 def info(path: Path, as_json: bool, dt: float | None) -> None:
-    with scanned(open_source([path], validated(SegyOptions, dt=dt)), with_ranges=True) as survey:
+    with scanned(open_source([path], {"dt": dt}), with_ranges=True) as survey:
         facts = _facts(survey)
     if as_json:
         print(json.dumps(facts, indent=1))
@@ -46,7 +44,7 @@ def info(path: Path, as_json: bool, dt: float | None) -> None:
         say(f"\nwarning: {warning}")
 
 
-def _facts(survey: Survey) -> dict[str, Any]:
+def _facts(survey: Input) -> dict[str, Any]:
     source, warnings = survey.source, list(survey.warnings)
     if source.dt is None:
         warnings.append(f"{source.dt_problem} Give `dt` in `read`, or --dt.")
@@ -62,8 +60,8 @@ def _facts(survey: Survey) -> dict[str, Any]:
         "samples": survey.samples,
         "dt": source.dt,
         "t0": survey.t0,
-        "dead": survey.count - survey.live,
-        "dead_by_cause": survey.dead,
+        "dead": survey.count - survey.headers.live,
+        "dead_by_cause": survey.headers.dead,
         "unit": source.unit,
         "geometry": _geometry(survey),
         "headers": {name: limits for name, limits in survey.ranges.items() if any(limits)},
@@ -72,8 +70,8 @@ def _facts(survey: Survey) -> dict[str, Any]:
     }
 
 
-def _geometry(survey: Survey) -> str:
-    source, sample = survey.source, survey.sample
+def _geometry(survey: Input) -> str:
+    source, sample = survey.source, survey.headers.sample
     if source.axes:
         return f"a grid of {' x '.join(map(str, source.axes.values()))} traces"
     if source.positions == "none" or source.angles or not len(sample):

@@ -9,12 +9,10 @@ from pathlib import Path
 import numpy as np
 
 import flowcore.headers as fields
+from flowcore.data.input import Input, scanned
 from flowcore.data.source import Source
 from flowcore.errors import InputError, suggest
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy.reading import SegyOptions
-from flowcore.parameters import validated
-from flowcore.pipeline.survey import Survey, scanned
 from flowcore.report.charts import Chart, Colours, Scale, time_scale, trace_charts, trace_scale
 from flowcore.report.destination import require_destination
 from flowcore.report.maps import station_chart
@@ -35,7 +33,7 @@ def plot(
 ) -> None:
     if view and view not in VIEWS:
         raise InputError(f"--show cannot be {view!r}. {suggest(view, VIEWS)}")
-    source = open_source([path], validated(SegyOptions, dt=dt))
+    source = open_source([path], {"dt": dt})
     output = output or Path(f"{source.paths[0].name}.png")
     require_destination(output, ".png", source.paths)
     chart = chart_of(source, view, {name: _number(name, value) for name, value in at.items()})
@@ -58,7 +56,7 @@ def chart_of(source: Source, view: str | None, at: Place) -> Chart:
             "the headers that are set."
         )
     with scanned(source, {name: (value, value) for name, value in at.items()}) as survey:
-        if not len(survey.sample):
+        if not len(survey.headers.sample):
             which = f"with {_named(at)} " if at else ""
             raise InputError(
                 f"every trace {which}of {source.name} is dead, so there is no picture."
@@ -68,13 +66,13 @@ def chart_of(source: Source, view: str | None, at: Place) -> Chart:
         return _of_traces(survey, view, at)
 
 
-def _of_traces(survey: Survey, view: str | None, at: Place) -> Chart:
-    sample, kind = survey.sample, survey.source.positions
+def _of_traces(survey: Input, view: str | None, at: Place) -> Chart:
+    sample, kind = survey.headers.sample, survey.source.positions
     prestack = np.ptp(fields.offsets(sample, kind)) > 0 or not any(
         np.ptp(sample[name].astype(float)) for name in ("CDP", "INLINE_3D", "CROSSLINE_3D")
     )
     # In a sample of a huge survey few gathers repeat, so neighbours in the file are asked.
-    nearby = survey.table(int(np.diff(survey.starts).argmax()))[1]
+    nearby = survey.headers.chunk(int(np.diff(survey.headers.starts).argmax()))[1]
     keys = [k for k in _GATHERS if len(np.unique(sample[list(k)])) > 1 and _repeats(nearby, k)]
     keys = sorted(keys, key=lambda key: not _sorted_by(nearby, key)) if prestack else []
     if view == "gather" and not prestack and not at:
@@ -97,7 +95,7 @@ def _of_traces(survey: Survey, view: str | None, at: Place) -> Chart:
     total = len(rows)
     rows = rows[_central(total, survey.samples)]
     order = np.argsort(rows)
-    traces = survey.traces(rows[order], by_position=False)[np.argsort(order)]
+    traces = survey.read(rows[order])[np.argsort(order)]
     title += f" ({len(rows):,} from the middle)" if len(rows) < total else ""
     return _image(title, traces.samples, _along(traces.headers, at), survey.dt, survey.t0)
 
@@ -123,17 +121,17 @@ def _middle(sample: np.ndarray, names: tuple[str, ...], unless_alone: bool = Fal
     return dict(zip(names, groups[middle].tolist(), strict=True))
 
 
-def _matches(survey: Survey, at: Place) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _matches(survey: Input, at: Place) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Chunk by chunk, the rows and main headers of the traces that have these values."""
-    for chunk in survey.chunks:
-        rows, headers, _, _ = survey.table(chunk)
+    for chunk in survey.headers.chunks:
+        rows, headers, _, _ = survey.headers.chunk(chunk)
         chosen = np.ones(len(rows), bool)
         for name, value in at.items():
             chosen &= fields.header_values(headers, name) == value
         yield rows[chosen], headers[chosen]
 
 
-def _rows(survey: Survey, at: Place) -> np.ndarray:
+def _rows(survey: Input, at: Place) -> np.ndarray:
     """All that match or, of very many, more than a picture holds from their middle."""
     total = sum(len(rows) for rows, _ in _matches(survey, at))
     first, seen, kept = max(0, total // 2 - _MOST_TRACES), 0, []
@@ -143,13 +141,13 @@ def _rows(survey: Survey, at: Place) -> np.ndarray:
     return np.concatenate(kept)
 
 
-def _nearest_offsets(survey: Survey, at: Place, key: tuple[str, ...]) -> np.ndarray:
+def _nearest_offsets(survey: Input, at: Place, key: tuple[str, ...]) -> np.ndarray:
     """One row for each gather in the order of its key; of very many, for those round the middle."""
-    centre = list(_middle(survey.sample, key).values())
+    centre = list(_middle(survey.headers.sample, key).values())
     best = np.zeros((0, len(key) + 2))
     for rows, headers in _matches(survey, at):
         offsets = np.where(
-            survey.is_live(rows), fields.offsets(headers, survey.source.positions), np.inf
+            survey.headers.is_live(rows), fields.offsets(headers, survey.source.positions), np.inf
         )
         columns = [*(fields.header_values(headers, name) for name in key), offsets, rows]
         best = np.vstack([best, np.stack(columns, axis=1)])

@@ -1,9 +1,9 @@
 """`flowcore run`."""
 
 from pathlib import Path
-from typing import Any
 
 from flowcore.flow.model import load_flow
+from flowcore.report.record import RunRecord
 from flowcore.running import companions, run_flow
 from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say
@@ -16,7 +16,7 @@ def run(flow: Path, variables: dict[str, str], jobs: int | None) -> None:
             summarise(record)
 
 
-def summarise(record: dict[str, Any]) -> None:
+def summarise(record: RunRecord) -> None:
     if counts := record["traces"]:
         say(", ".join(f"{count:,} {kind}" for kind, count in counts.items()) + " traces")
     if dead := record["input"]["dead"]:

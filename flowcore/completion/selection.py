@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from flowcore.completion.records import SelectionRecord
 from flowcore.completion.solver import Estimate, Solver, energy, solve
 from flowcore.completion.window import Window
 from flowcore.errors import SolverError
@@ -72,9 +73,9 @@ def combine(parts: Sequence[Curves]) -> Curves:
     return merged
 
 
-def pick(sweep: Sweep, curves: Curves, rule: Rule) -> tuple[int, dict[str, Any]]:
-    """The index of the chosen candidate, and the evidence for the run record."""
-    notes: dict[str, Any] = {"by": rule.by, "candidates": list(sweep.settings), "curves": curves}
+def pick(sweep: Sweep, curves: Curves, rule: Rule) -> SelectionRecord:
+    """The chosen candidate, and the evidence for the run record."""
+    notes: Any = {"by": rule.by, "candidates": list(sweep.settings), "curves": curves}
     index = len(sweep.solvers) // 2
     if not curves:
         notes["warning"] = "too few traces to choose by; the middle candidate is used"
@@ -98,13 +99,14 @@ def pick(sweep: Sweep, curves: Curves, rule: Rule) -> tuple[int, dict[str, Any]]
         notes["warning"] = (
             "the L-curve has no corner; the middle candidate is used. Widen the sweep"
         )
-    return index, notes | {"index": index, "chosen": sweep.settings[index]}
+    return notes | {"index": index, "chosen": sweep.settings[index]}
 
 
 def solve_sweep(sweep: Sweep, rule: Rule, window: Window) -> Estimate:
     """Choose a candidate for this window, and solve with it."""
     curves = measure(sweep, window, rule)
-    index, notes = pick(sweep, curves, rule)
+    notes = pick(sweep, curves, rule)
+    index = notes["index"]
     solver, holdout = sweep.solvers[index], None
     if "error" in curves:
         error = curves["error"][index]

@@ -1,24 +1,30 @@
 """What the engine needs from anything that holds traces."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from flowcore.headers import Positions
+from flowcore.errors import InputError
+from flowcore.headers import HEADER, Positions
 
 
 class Source(ABC):
-    """Traces of one length that can be read in any order, by any process."""
+    """Traces of one length that can be read in any order, by any process.
 
-    name: str
+    A subclass sets `count`, `samples` and `dt`, and gives `read`. The rest has defaults.
+    """
+
+    name: str = ""
     """What messages call it."""
-    form: str
+    form: str = ""
     count: int
     samples: int
     dt: float | None
     """Seconds; None if the file does not settle it, and `dt_problem` then says why."""
-    dt_problem: str = ""
+    dt_problem: str = "The file does not hold its sample interval."
     t0: float | None = None
     """Seconds; None to take it from the trace headers."""
     positions: Positions = "none"
@@ -33,18 +39,73 @@ class Source(ABC):
     paths: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
     """Warnings for the user."""
+    hashed: bool = True
+    """False if the traces follow from the stage's parameters alone, and so need no checksum."""
 
     @abstractmethod
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The headers and float32 samples of these traces. `rows` rise. Both may be read-only."""
 
     def labels(self, rows: np.ndarray) -> np.ndarray:
-        """The headers alone, for a source with `axes`."""
+        """The headers alone."""
         return self.read(rows)[0]
 
-    def reference(self, rows: np.ndarray) -> np.ndarray:
-        """The samples that `quality` compares a result with."""
-        return self.read(rows)[1]
+    def reference(self, rows: np.ndarray) -> np.ndarray | None:
+        """The samples without their noise, if those are known, for `quality`."""
+        return None
 
     def describe(self, row: int) -> str:
         return f"trace {row + 1:,} of {self.name}"
+
+
+class Volume(Source):
+    """A source whose traces fill a grid in C order. A subclass gives `read`."""
+
+    def __init__(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        dt: float | None,
+        t0: float | None = None,
+        axes: Sequence[str] | None = None,
+    ) -> None:
+        if dtype.kind not in "fiu":
+            raise InputError(f"{name} holds {dtype} values. Give real floats or integers.")
+        if not 2 <= len(shape) <= 5 or min(shape) < 1:
+            raise InputError(
+                f"{name} has shape {shape}. Give one to four spatial axes and then time, none "
+                "of them empty."
+            )
+        names = axes or [f"axis{i}" for i in range(len(shape) - 1)]
+        if len(set(names) - {"time"}) != len(shape) - 1 or len(names) != len(shape) - 1:
+            raise InputError(
+                f"{name} has {len(shape) - 1} spatial axes, but `axes` is {list(names)}. Give each "
+                "its own name, and leave time out."
+            )
+        self.name, self.form = name, f"array of {dtype.name}, shape {shape}"
+        self.count, self.samples = math.prod(shape[:-1]), shape[-1]
+        self.axes = dict(zip(names, shape[:-1], strict=True))
+        self.shape = shape
+        self.dt, self.t0 = dt, t0 or 0.0
+        self.dt_problem = f"{name} is an array, which does not hold its sample interval."
+
+    def labels(self, rows: np.ndarray) -> np.ndarray:
+        """Headers that number the first two axes as lines, and the rest within the gather."""
+        headers = np.zeros(len(rows), HEADER)
+        gather, within = np.divmod(rows, math.prod(self.shape[2:-1]))
+        inline, crossline = np.divmod(gather, self.shape[min(1, len(self.shape) - 2)])
+        headers["INLINE_3D"], headers["CROSSLINE_3D"] = inline + 1, crossline + 1
+        headers["CDP"], headers["CDP_TRACE"] = gather + 1, within + 1
+        headers["TRACE_SEQUENCE_LINE"] = rows + 1
+        headers["TraceIdentificationCode"] = 1
+        return headers
+
+    def take(self, volume: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """These traces of an array of its shape, as float32."""
+        if volume.flags.c_contiguous and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            taken = volume.reshape(self.count, -1)[rows[0] : rows[-1] + 1]
+        else:
+            taken = volume[np.unravel_index(rows, self.shape[:-1])]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.ascontiguousarray(taken, np.float32)

@@ -1,16 +1,13 @@
-"""A block of whole traces on its way through a flow, and the stream that it is part of."""
+"""A block of whole traces on its way through a flow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from flowcore.numerics.jit import kernel
-
-if TYPE_CHECKING:
-    from flowcore.data.source import Source
-    from flowcore.geometry.grid import Grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,19 +36,23 @@ class Traces:
     """What `gain` divided each trace by."""
     index: np.ndarray
     """Each trace's place in the input or, after `bin`, the number of its cell in C order."""
+    holes: np.ndarray | None = None
+    """(traces, samples): true where a sample within `unmuted` is not known, and so is zero."""
+    envelope: np.ndarray | None = None
+    """(traces, samples): what `agc` divided each sample by."""
 
     def __len__(self) -> int:
         return len(self.samples)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: v[chosen] for k, v in values.items() if k not in ("dt", "t0")})
+        return replace(self, **{name: array[chosen] for name, array in arrays_of(self).items()})
 
     @property
     def known(self) -> np.ndarray:
         """(traces, samples): which samples were recorded, and cleared by no mute."""
         at = np.arange(self.samples.shape[1])
-        return (at >= self.unmuted[:, :1]) & (at < self.unmuted[:, 1:])
+        inside = (at >= self.unmuted[:, :1]) & (at < self.unmuted[:, 1:])
+        return inside if self.holes is None else inside & ~self.holes
 
     @property
     def times(self) -> np.ndarray:
@@ -59,30 +60,69 @@ class Traces:
         return self.t0 + self.dt * np.arange(self.samples.shape[1])
 
 
-@dataclass(frozen=True, kw_only=True)
-class Stream:
-    """What is known of all the traces at one point of a flow."""
+# The optional fields, and what a block without one stands for.
+_ABSENT: dict[str, Any] = {"holes": False, "envelope": np.float32(1)}
 
-    source: "Source"
-    count: int
-    samples: int
-    dt: float
-    t0: float
-    grid: "Grid | None"
-    """The grid whose cells `Traces.index` numbers, if it does."""
-    headers: np.ndarray
-    """A sample of the input's main headers."""
 
-    def rows(self, traces: Traces) -> np.ndarray:
-        """Where these traces go in a file that holds the stream."""
-        return traces.index if self.grid is None else self.grid.rows(traces.index)
+def arrays_of(traces: Traces) -> dict[str, Any]:
+    """The fields that have a row for each trace."""
+    values = {field.name: getattr(traces, field.name) for field in fields(traces)}
+    return {k: v for k, v in values.items() if k not in ("dt", "t0") and v is not None}
+
+
+def joined(parts: Sequence[Traces]) -> Traces:
+    """These blocks, one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    held = [arrays_of(part) for part in parts]
+    columns: dict[str, Any] = {}
+    for name in {name for arrays in held for name in arrays}:
+        column = [
+            arrays[name] if name in arrays else np.full(arrays["samples"].shape, _ABSENT[name])
+            for arrays in held
+        ]
+        # Or NumPy would turn the headers to this machine's byte order.
+        columns[name] = np.concatenate(column, dtype=column[0].dtype if name == "headers" else None)
+    return replace(parts[0], **columns)
+
+
+def merged(traces: Traces, groups: np.ndarray, count: int) -> dict[str, Any]:
+    """The fields of each group's mean trace that follow from the samples and the gains."""
+    live = np.flatnonzero(traces.live)
+    sizes = np.bincount(groups[live], minlength=count)
+    unmuted = np.tile([traces.samples.shape[1], 0], (count, 1))
+    np.minimum.at(unmuted[:, 0], groups[live], traces.unmuted[live, 0])
+    np.maximum.at(unmuted[:, 1], groups[live], traces.unmuted[live, 1])
+    unmuted[sizes == 0] = 0
+    total = _summing(traces, groups, count)
+    logs = np.bincount(groups[live], np.log(traces.balance[live]), count)
+    holes, envelope = traces.holes, traces.envelope
+    if holes is not None:
+        holes = total @ traces.known.astype(np.float32) == 0
+    if envelope is not None:
+        envelope = np.exp(total @ np.log(envelope) / sizes.clip(1)[:, None].astype(np.float32))
+    return {
+        "samples": mean_unmuted(traces, groups, count),
+        "live": sizes > 0,
+        "unmuted": unmuted,
+        "balance": np.exp(logs / sizes.clip(1)),
+        "holes": holes,
+        "envelope": envelope,
+    }
+
+
+def _summing(traces: Traces, groups: np.ndarray, count: int) -> sparse.csr_array:
+    live = np.flatnonzero(traces.live)
+    ones = np.ones(len(live), np.float32)
+    return sparse.csr_array((ones, (groups[live], live)), (count, len(traces)))
 
 
 def mean_unmuted(traces: Traces, groups: np.ndarray, count: int) -> np.ndarray:
     """(count, samples): each group's sum, divided by its live traces not muted at that time."""
-    live = np.flatnonzero(traces.live)
-    ones = np.ones(len(live), np.float32)
-    total = sparse.csr_array((ones, (groups[live], live)), (count, len(traces))) @ traces.samples
+    live, summing = np.flatnonzero(traces.live), _summing(traces, groups, count)
+    total = summing @ traces.samples
+    if traces.holes is not None:
+        return total / np.maximum(summing @ traces.known.astype(np.float32), 1)
     width = traces.samples.shape[1] + 1
     starts, stops = (
         np.bincount(groups[live] * width + edge, minlength=count * width)

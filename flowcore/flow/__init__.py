@@ -1,1 +1,1 @@
-"""From YAML to a validated flow, and from that to a plan."""
+"""From YAML or a mapping to validated stages, and from those to a chain of datasets."""

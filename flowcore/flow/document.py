@@ -185,6 +185,35 @@ class Document:
         return spelled(_VARIABLE.sub(text_of, node.value), folder)
 
 
+def with_variables(flow: Mapping[str, Any], overrides: Mapping[str, object]) -> dict[str, Any]:
+    """A copy of a flow that a program holds, with each `${name}` in its text filled in."""
+    declared = flow.get("vars") or {}
+    if not isinstance(declared, Mapping):
+        raise InputError("the flow: `vars` is a mapping of names to values.")
+    for name in overrides.keys() - declared.keys():
+        raise InputError(f"the flow has no variable {name!r}. {suggest(name, declared)}")
+    variables = {**declared, **overrides}
+
+    def value_of(match: re.Match[str]) -> Any:
+        if match[0] != "$${" and match[1] not in variables:
+            raise InputError(
+                f"the flow: unknown variable in {match.string!r}. Declare it in `vars`."
+            )
+        return "${" if match[0] == "$${" else variables[match[1]]
+
+    def filled(value: Any) -> Any:
+        if isinstance(value, str):
+            whole = _VARIABLE.fullmatch(value)
+            return (
+                value_of(whole) if whole else _VARIABLE.sub(lambda m: spelling(value_of(m)), value)
+            )
+        if isinstance(value, Mapping):
+            return {key: filled(item) for key, item in value.items()}
+        return [filled(item) for item in value] if isinstance(value, list | tuple) else value
+
+    return {key: filled(item) for key, item in flow.items() if key != "vars"} | {"vars": variables}
+
+
 def _size(value: object) -> int:
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     return 1 + sum(map(_size, items))

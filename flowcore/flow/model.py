@@ -1,17 +1,17 @@
 """A flow whose every stage has been validated."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError
 
-from flowcore.errors import InputError
-from flowcore.flow.document import Document, Place
-from flowcore.flow.plan import Plan, Stage
+from flowcore.errors import InputError, blaming
+from flowcore.flow.document import Document, Place, with_variables
 from flowcore.flow.scalars import FlowPath
-from flowcore.parameters import Parameters
+from flowcore.flow.stage import InputStage, Stage
+from flowcore.parameters import Parameters, name_of
 from flowcore.registry import registry
 
 FLOW_VERSION = 1
@@ -30,6 +30,9 @@ class Settings(Parameters):
     scratch: FlowPath | None = None
     """Folder for finished windows; all ranks must see it. Default: `$FLOWCORE_SCRATCH`, or else
     the folder of the first output."""
+    keep_scratch: bool = False
+    """Keep the finished windows after the run too, so that a flow that differs only after
+    `complete` solves nothing again."""
     report: bool = True
     """Whether to write `<first output>.report.html`."""
     stages: list[Any] = Field(min_length=1)
@@ -40,22 +43,55 @@ class Settings(Parameters):
 class Flow:
     settings: Settings
     stages: list[tuple[str, Stage]]
-    """Each with the file and line that it stands on."""
+    """Each with its file, line and name, for messages."""
     path: Path | None = None
 
-    def plan(self, plan: Plan | None = None) -> Plan:
-        """Let each stage add itself. No file is opened."""
-        plan = plan or Plan()
-        for where, stage in self.stages:
-            plan.where = f"{where}: {stage.name}"
-            with plan.blaming(plan.where):
-                stage.plan(plan)
-        return plan
+    @property
+    def outputs(self) -> list[Path]:
+        """Those that hold traces come first."""
+        stages = sorted(
+            (stage for _, stage in self.stages[: self.used]), key=lambda s: not s.observes
+        )
+        return [path for stage in stages for path in stage.outputs]
+
+    @property
+    def used(self) -> int:
+        """How many stages there are up to the last that shows or writes anything."""
+        shown = [i for i, (_, stage) in enumerate(self.stages) if stage.observes or stage.outputs]
+        return shown[-1] + 1 if shown else len(self.stages)
+
+    def idle(self) -> Iterator[str]:
+        """A warning for each stage that stands where it can have no effect."""
+        for number, (where, stage) in enumerate(self.stages):
+            if reason := _why_idle(stage, [s for _, s in self.stages[number + 1 : self.used]]):
+                yield f"{where}: it has no effect here, since {reason}. Move it or remove it."
 
     def resolved(self) -> dict[str, Any]:
         """The flow with every variable and default filled in."""
-        stages = [{stage.name: stage.model_dump(mode="json")} for _, stage in self.stages]
-        return self.settings.model_dump(mode="json", exclude={"stages"}) | {"stages": stages}
+        stages = [
+            {stage.name: stage.model_dump(mode="json", fallback=_named)} for _, stage in self.stages
+        ]
+        return self.settings.model_dump(mode="json", exclude={"stages"}, fallback=_named) | {
+            "stages": stages
+        }
+
+
+def _named(value: object) -> str:
+    """Stands in the record for an object that JSON cannot hold."""
+    return f"<{type(value).__name__}>"
+
+
+def _why_idle(stage: Stage, after: list[Stage]) -> str:
+    if stage.observes or stage.outputs:
+        return ""
+    for later in after:
+        if later.name == stage.serves or (later.observes and not stage.serves):
+            return ""
+        if later.name in stage.undone_by:
+            return f"the `{later.name}` after it undoes it"
+    if stage.serves:
+        return f"no `{stage.serves}` follows before the last `write`"
+    return "" if after else "nothing is written after it"
 
 
 def load_flow(path: Path, overrides: Mapping[str, object] | None = None) -> Flow:
@@ -70,23 +106,54 @@ def load_flow(path: Path, overrides: Mapping[str, object] | None = None) -> Flow
     return validate_flow(document.content | {"vars": document.variables}, document.at, path)
 
 
+def flow_of_mapping(given: Mapping[str, Any], overrides: Mapping[str, object] | None) -> Flow:
+    """Validate a flow that a program holds. Its paths are relative to the working directory."""
+
+    def at(place: Place) -> str:
+        return (
+            f"stage {int(place[1]) + 1}" if place[:1] == ("stages",) and place[1:] else "the flow"
+        )
+
+    return validate_flow(with_variables(given, overrides or {}), at, None)
+
+
 def validate_flow(content: dict[str, Any], at: Callable[[Place], str], path: Path | None) -> Flow:
     settings = _validated(Settings, content, (), at)
     stages = []
     for number, entry in enumerate(settings.stages):
         place: Place = ("stages", number)
+        if isinstance(entry, Stage):
+            stages.append((f"{at(place)}: {name_of(entry)}", entry))
+            continue
         entry = {entry: None} if isinstance(entry, str) else entry
-        if not isinstance(entry, dict) or len(entry) != 1:
+        if not isinstance(entry, Mapping) or len(entry) != 1:
             raise InputError(
                 f"{at(place)}: a stage is one name, alone or with its parameters: `- ifft` or "
                 "`- fft: {band: [2, 70]}`. Indent the parameters further than the name."
             )
         ((name, parameters),) = entry.items()
-        with Plan.blaming(at(place)):
+        with blaming(at(place)):
             stage = registry().find("stage", name)
         parameters = {} if parameters is None else parameters
-        stages.append((at(place), _validated(stage, parameters, (*place, name), at)))
+        stages.append((f"{at(place)}: {name}", _validated(stage, parameters, (*place, name), at)))
+    stages = _with_select_in_place(stages)
+    for number, (where, stage) in enumerate(stages):
+        with blaming(where):
+            if number and isinstance(stage, InputStage):
+                raise InputError("a flow has one input. To read several files, give `path` a list.")
+            if not number and not isinstance(stage, InputStage):
+                raise InputError("there are no traces yet. Start the flow with `read` or `synth`.")
+            stage.check([each for _, each in stages[:number]])
     return Flow(settings, stages, path)
+
+
+def _with_select_in_place(stages: list[tuple[str, Stage]]) -> list[tuple[str, Stage]]:
+    """Version 1 of the flow lets `select` stand anywhere after its `complete`."""
+    placed: list[tuple[str, Stage]] = []
+    for entry in stages:
+        solving = [i + 1 for i, (_, s) in enumerate(placed) if s.name in ("complete", "select")]
+        placed.insert(solving[-1] if solving and entry[1].name == "select" else len(placed), entry)
+    return placed
 
 
 def _validated(

@@ -23,7 +23,8 @@ _SWEEP = {
 
 def flow_schema() -> dict[str, Any]:
     solvers, stages = registry().classes["solver"], registry().classes["stage"]
-    models = [Settings, *solvers.values(), *stages.values()]
+    borrowed = dict.fromkeys(model for stage in stages.values() for model in stage.borrowed())
+    models = [Settings, *solvers.values(), *stages.values(), *borrowed]
     references, shared = models_json_schema([(model, "validation") for model in models])
     definitions = shared["$defs"]
     for definition in definitions.values():
@@ -32,6 +33,10 @@ def flow_schema() -> dict[str, Any]:
     def of(model: type[BaseModel]) -> dict[str, Any]:
         return definitions[references[model, "validation"]["$ref"].rpartition("/")[2]]
 
+    for stage in filter(lambda stage: stage.borrowed(), stages.values()):
+        for model in stage.borrowed():
+            of(stage)["properties"] = of(model).get("properties", {}) | of(stage)["properties"]
+        of(stage)["additionalProperties"] = False
     complete = of(stages["complete"])
     complete["properties"]["solver"] = {
         "anyOf": [{"enum": sorted(solvers)}, _VARIABLE],
@@ -101,13 +106,15 @@ def summary(model: type) -> str:
 
 def parameter_rows(model: type[BaseModel]) -> list[tuple[str, str, str, str]]:
     """Each parameter's key, type, default and meaning; the required ones first."""
-    schema = model.model_json_schema()
-    required, rows = schema.get("required", ()), []
-    for key, field in schema.get("properties", {}).items():
-        default = "required" if key in required else json.dumps(field.get("default")).strip('"')
-        meaning = " ".join(field.get("description", "").split())
-        rows.append((key, _kind(field, schema.get("$defs", {})), default, meaning))
-    return sorted(rows, key=lambda row: row[2] != "required")
+    rows: dict[str, tuple[str, str, str, str]] = {}
+    for each in (model, *getattr(model, "borrowed", tuple)()):
+        schema = each.model_json_schema()
+        for key, field in schema.get("properties", {}).items():
+            default = json.dumps(field.get("default")).strip('"')
+            default = "required" if key in schema.get("required", ()) else default
+            meaning = " ".join(field.get("description", "").split())
+            rows.setdefault(key, (key, _kind(field, schema.get("$defs", {})), default, meaning))
+    return sorted(rows.values(), key=lambda row: row[2] != "required")
 
 
 def _kind(field: dict[str, Any], definitions: dict[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""SEG-Y, SU, `.npy` and text tables."""
+"""The contract of a format, the built-in formats, and tables of velocities and positions."""

@@ -2,13 +2,17 @@
 
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
 
 from flowcore.data.source import Source
 from flowcore.errors import InputError, suggest
-from flowcore.formats.arrays import NpyVolume
-from flowcore.formats.segy.reading import SegyFiles, SegyOptions
+from flowcore.formats.format import Format, ReadOptions
+from flowcore.parameters import keys_of, refuse_unknown, validated
+from flowcore.registry import find_plugin, formats
 
 
 def require_file(path: Path) -> None:
@@ -48,29 +52,62 @@ def expand(patterns: Sequence[Path]) -> list[Path]:
             if not matches:
                 raise InputError(f"no file matches {pattern}. Check the folder and the pattern.")
         for path in matches:
-            require_file(path)
+            if not path.is_dir():
+                require_file(path)
             found.setdefault(path.resolve(), path)
     return list(found.values())
 
 
+def read_options(given: Mapping[str, Any], name: str | None = None) -> dict[str, ReadOptions]:
+    """The options as each format that takes them all would read them. Raises as pydantic does."""
+    kinds = [find_plugin("format", name)()] if name else formats()
+    takers = [kind for kind in kinds if set(given) <= set(keys_of(kind.Reading))]
+    if not takers:
+        refuse_unknown(given, [key for kind in kinds for key in keys_of(kind.Reading)])
+        raise ValueError(f"no one format takes all of {', '.join(given)}. Remove some")
+    valid, errors = {}, []
+    for kind in takers:
+        try:
+            valid[kind.name] = kind.Reading.model_validate(dict(given))
+        except ValidationError as error:
+            errors.append(error)
+    if not valid:
+        raise errors[0]
+    return valid
+
+
 def open_source(
-    patterns: Sequence[Path], options: SegyOptions, axes: Sequence[str] | None = None
+    patterns: Sequence[Path], options: Mapping[str, Any] | None = None, name: str | None = None
 ) -> Source:
-    """Open SEG-Y, SU or `.npy`. Only headers are read, and a few traces to tell the format."""
+    """Open files of one format: the one named, or the one that they show. No sample is kept."""
     paths = expand(patterns)
-    for path in paths:
-        with path.open("rb") as file:
-            magic = file.read(6)
-        if magic == b"\x93NUMPY":
-            if len(paths) > 1:
-                raise InputError(f"{path} is an array, and arrays are read one at a time.")
-            if unused := options.model_fields_set & set(SegyOptions.model_fields) - {"dt", "t0"}:
-                raise InputError(f"{path} is an array and has no headers. Remove `{min(unused)}`.")
-            return NpyVolume(path, options.dt, options.t0, axes)
-        if path.suffix.lower() in (".npy", ".npz", ".pkl") and magic[:1] in (b"\x80", b"P"):
+    kinds = [find_plugin("format", name)() if name else _format_of(path) for path in paths]
+    given = {key: value for key, value in (options or {}).items() if value is not None}
+    kind = kinds[0]
+    for path, other in zip(paths, kinds, strict=True):
+        if other.name != kind.name:
             raise InputError(
-                f"{path} is a pickle or an archive, not one array. Save the array with numpy.save."
+                f"{paths[0]} is {kind.name} and {path} is {other.name}. Read one format at a time."
             )
-    if axes:
-        raise InputError(f"`axes` names the axes of an array. For {paths[0]}, use `bin`.")
-    return SegyFiles(paths, options)
+        if path.is_dir() != kind.folder:
+            raise InputError(f"{path} is not {kind.name}, which is a {_shape(kind)}.")
+    for key in given.keys() - keys_of(kind.Reading):
+        raise InputError(f"{paths[0]} is {kind.name}, for which `{key}` means nothing. Remove it.")
+    settled = validated(kind.Reading, **given)
+    source = kind.open(paths, settled)
+    source.name, source.form = source.name or str(paths[0]), source.form or kind.name
+    source.paths, source.dt = source.paths or tuple(paths), settled.dt or source.dt
+    source.t0 = source.t0 if settled.t0 is None else settled.t0
+    return source
+
+
+def _shape(kind: Format) -> str:
+    return "folder" if kind.folder else "file"
+
+
+def _format_of(path: Path) -> Format:
+    for kind in formats():
+        if kind.folder == path.is_dir() and kind.recognises(path):
+            return kind
+    require_file(path)
+    return find_plugin("format", "segy")()

@@ -145,6 +145,12 @@ class Grid:
         before = np.cumsum(self._written)
         return outer * before[-1] + before[inner] - 1
 
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """The cells at these places of such a file."""
+        written = np.flatnonzero(self._written)
+        outer, inner = np.divmod(rows, len(written))
+        return outer * len(self._written) + written[inner]
+
     @property
     def ensemble(self) -> int:
         """How many traces a gather holds."""

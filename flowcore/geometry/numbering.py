@@ -5,7 +5,7 @@ import numpy as np
 from flowcore.geometry.grid import Grid
 
 
-def number(grid: Grid, headers: np.ndarray, numbers: np.ndarray) -> None:
+def number_cells(grid: Grid, headers: np.ndarray, numbers: np.ndarray) -> None:
     """Set the numbers that the grid's axes define, and leave the others."""
     cells, rows = grid.unravel(numbers), grid.rows(numbers)
     headers["TRACE_SEQUENCE_LINE"] = headers["TRACE_SEQUENCE_FILE"] = rows % (2**31 - 1) + 1

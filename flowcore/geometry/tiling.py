@@ -1,24 +1,44 @@
-"""Cuts a grid into overlapping windows to solve, and into tiles to write."""
+"""Cuts a grid into overlapping windows to solve."""
 
 import itertools
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 
+from flowcore.errors import InputError, suggest
 from flowcore.geometry.grid import Box, Grid
+from flowcore.headers import header_name
 from flowcore.numerics.tapers import spans
+
+MAX_WINDOWS = 10**7
+Value = TypeVar("Value")
 
 
 class Windows:
-    """The overlapping windows of a grid, numbered in C order."""
+    """The overlapping windows of a grid, numbered in C order.
 
-    def __init__(self, grid: Grid, size: Mapping[str, int], overlap: Mapping[str, float]) -> None:
-        self._grid = grid
-        self._spans = [
-            spans(axis.count, size.get(axis.name, axis.count), overlap.get(axis.name, 0.0))
-            for axis in grid.axes
-        ]
+    `size` and `overlap` go by the names of the grid's axes, and `time`. An axis that has no size is
+    taken whole.
+    """
+
+    def __init__(
+        self, grid: Grid, size: Mapping[str, int], overlap: float | Mapping[str, float] = 0.0
+    ) -> None:
+        self.grid, self.size = grid, _by_axis(grid, size)
+        named = overlap if isinstance(overlap, Mapping) else {}
+        usual = 0.0 if isinstance(overlap, Mapping) else overlap
+        self.overlap = dict.fromkeys((*grid.names, "time"), usual) | _by_axis(grid, named)
+        cuts = [(a.count, self.size.get(a.name, a.count), self.overlap[a.name]) for a in grid.axes]
+        count = math.prod(n / max(1, side * (1 - share)) for n, side, share in cuts if side < n)
+        if count > MAX_WINDOWS:
+            raise InputError(
+                f"these sizes give about {count:,.0f} windows, and the limit is "
+                f"{MAX_WINDOWS:,}. Use a larger `size` or less `overlap`."
+            )
+        self._spans = [spans(*cut) for cut in cuts]
         self.counts = tuple(len(along) for along in self._spans)
         self.shape = tuple(along[0].stop for along in self._spans)
 
@@ -28,6 +48,10 @@ class Windows:
     def box(self, number: int) -> Box:
         place = np.unravel_index(number, self.counts)
         return tuple(along[i][:2] for along, i in zip(self._spans, place, strict=True))
+
+    def describe(self, number: int) -> str:
+        sides = zip(self.grid.names, self.box(number), strict=True)
+        return f"window {number} ({', '.join(f'{name} {a}-{b - 1}' for name, (a, b) in sides)})"
 
     def taper(self, number: int, cells: np.ndarray) -> np.ndarray:
         """The window's weight at (cells, axes) of the grid."""
@@ -55,24 +79,13 @@ class Windows:
         return np.ravel_multi_index(place, self.counts)
 
 
-class Tiles:
-    """Boxes of about `cells` cells that cover a grid once, and never cut the `whole` axes."""
-
-    def __init__(self, grid: Grid, cells: int, whole: tuple[str, ...] = ()) -> None:
-        size = [axis.count if axis.name in whole else 1 for axis in grid.axes]
-        for i in reversed(range(len(size))):
-            if grid.names[i] not in whole:
-                parts = max(1, round(grid.shape[i] * math.prod(size) / cells))
-                size[i] = -(-grid.shape[i] // parts)
-        self.shape, self._lengths = tuple(size), grid.shape
-        self._counts = [-(-length // n) for length, n in zip(grid.shape, size, strict=True)]
-
-    def __len__(self) -> int:
-        return math.prod(self._counts)
-
-    def box(self, number: int) -> Box:
-        place = np.unravel_index(number, self._counts)
-        return tuple(
-            (int(i) * n, min((int(i) + 1) * n, length))
-            for i, n, length in zip(place, self.shape, self._lengths, strict=True)
-        )
+def _by_axis(grid: Grid, given: Mapping[str, Value]) -> dict[str, Value]:
+    """The same values under the grid's own names for its axes."""
+    valid, named = (*grid.names, "time"), {}
+    for name, value in given.items():
+        with suppress(ValueError):
+            name = header_name(name, valid)
+        if name not in valid:
+            raise InputError(f"the grid has no axis {name!r}. {suggest(name, valid)}")
+        named[name] = value
+    return named

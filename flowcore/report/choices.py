@@ -1,7 +1,4 @@
-"""What happened in the windows: quality, the solver or setting chosen, its curves, convergence.
-
-The notes come from any solver, a third party's too, so nothing is assumed of their shape.
-"""
+"""What happened in the windows: quality, the solver or setting chosen, its curves, convergence."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -10,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from flowcore.completion.records import SelectionRecord, WindowRecord
 from flowcore.report.charts import GREY, INKS, Bar, Chart, Colours, Figure, Scale, Series, ink
 from flowcore.report.excerpts import Excerpts
 
-Notes = dict[str, Any]
-
-_MOST_NOTES = 2000
+_MOST_WINDOWS = 2000
 _MOST_CURVES = 40
 _MOST_POINTS = 200
 _MOST_BARS = 20
 
 
-def by_window(excerpts: Excerpts, windows: Sequence[Notes]) -> list[Figure]:
-    counts = excerpts.job.windows.counts
+def by_window(excerpts: Excerpts, windows: Sequence[WindowRecord]) -> list[Figure]:
+    counts = excerpts.windows.counts
     if len(windows) < 2:
         return []
     ranked = sorted(range(len(counts)), key=lambda i: (counts[i] == 1, i not in excerpts.map_axes))
@@ -46,8 +42,9 @@ def by_window(excerpts: Excerpts, windows: Sequence[Notes]) -> list[Figure]:
 
     votes: dict[int, Counter[str]] = defaultdict(Counter)
     for spot, window in zip(spots.tolist(), windows, strict=True):
-        names = ["failed"] if "failed" in window else map(_choice, _patches(window))
-        votes[spot].update(filter(None, names))
+        names = [setting(each["chosen"]) for each in window["selections"]]
+        names = names or [each["chosen"] for each in window["choices"]]
+        votes[spot].update(["failed"] if "failed" in window else names)
     winners = {spot: vote.most_common(1)[0][0] for spot, vote in votes.items() if vote}
     if winners:
         classes = [name for name, _ in Counter(winners.values()).most_common(len(INKS))]
@@ -61,44 +58,46 @@ def by_window(excerpts: Excerpts, windows: Sequence[Notes]) -> list[Figure]:
     return [Figure("Window by window", caption, charts)] if charts else []
 
 
-def sampled_notes(windows: Sequence[Notes]) -> tuple[list[Notes], str]:
-    """The notes of evenly spread windows and time patches, and a caption's word on any left out."""
-    some = _spread(windows, _MOST_NOTES)
-    notes = [each for window in some for each in _patches(window)]
-    whole = len(some) == len(windows) and len(notes) <= _MOST_NOTES
-    return _spread(notes, _MOST_NOTES), "" if whole else " From a sample of the windows."
+def sample_of(windows: Sequence[WindowRecord]) -> tuple[list[WindowRecord], str]:
+    """Evenly spread windows, and a caption's word on any left out."""
+    some = _spread(windows, _MOST_WINDOWS)
+    return some, "" if len(some) == len(windows) else " From a sample of the windows."
 
 
-def solvers_tried(notes: list[Notes], sampled: str) -> list[Figure]:
-    bars = {}
-    if names := [each["solver"] for each in notes if isinstance(each.get("solver"), str)]:
-        bars["Chosen"] = _shares(names)
-    for key, title, form in (
-        ("scores", "Mean quality on withheld traces", "{:.1f} dB"),
-        ("weights", "Mean weight in the result", "{:.0%}"),
+def solvers_tried(windows: list[WindowRecord], sampled: str) -> list[Figure]:
+    choices = [choice for window in windows for choice in window["choices"]]
+    names = [choice["chosen"] for choice in choices]
+    scores: dict[str, list[float]] = defaultdict(list)
+    weights: dict[str, list[float]] = defaultdict(list)
+    for choice in choices:
+        for name, score in choice["scores"].items():
+            scores[name] += [] if score is None else [score]
+        for name, weight in choice["weights"].items():
+            weights[name].append(weight or 0)
+    bars = {"Chosen": _shares(names)}
+    for title, form, means in (
+        (
+            "Mean quality on withheld traces",
+            "{:.1f} dB",
+            {n: sum(v) / len(v) for n, v in scores.items() if v},
+        ),
+        (
+            "Mean weight in the result",
+            "{:.0%}",
+            {n: sum(v) / len(choices) for n, v in weights.items()},
+        ),
     ):
-        tables = [each[key] for each in notes if isinstance(each.get(key), dict)]
-        values = defaultdict(list)
-        for name, value in (pair for table in tables for pair in table.items()):
-            if isinstance(value, int | float):
-                values[name].append(value)
-        means = {
-            name: sum(found) / len(tables if key == "weights" else found)
-            for name, found in values.items()
-        }
         if best := sorted(means, key=lambda name: -means[name])[:_MOST_BARS]:
             bars[title] = [Bar(name, means[name], form.format(means[name])) for name in best]
     caption = "The solvers that were tried on withheld traces in each window." + sampled
     return [Figure("Choice of solver", caption, bars=bars)] if names else []
 
 
-def selection(survey_wide: Notes | None, notes: list[Notes], sampled: str) -> list[Figure]:
-    found = [survey_wide] if survey_wide else [each.get("select") for each in notes]
-    choices = [
-        each
-        for each in found
-        if isinstance(each, dict) and each.get("curves") and {"index", "candidates"} <= each.keys()
-    ]
+def selection(
+    survey_wide: SelectionRecord | None, windows: list[WindowRecord], sampled: str
+) -> list[Figure]:
+    found = [survey_wide] if survey_wide else [each for w in windows for each in w["selections"]]
+    choices = [each for each in found if each["curves"]]
     if not choices:
         return []
     shown = _spread(choices, _MOST_CURVES // 4)
@@ -139,10 +138,10 @@ def selection(survey_wide: Notes | None, notes: list[Notes], sampled: str) -> li
     return [Figure("Choice of parameters", caption, charts, bars)]
 
 
-def convergence(notes: list[Notes], sampled: str) -> list[Figure]:
-    blends = [each["members"] for each in notes if isinstance(each.get("members"), dict)]
-    members = [each for blend in blends for each in blend.values() if isinstance(each, dict)]
-    curves = [_numbers(each.get("convergence")) for each in (*notes, *members)]
+def convergence(windows: list[WindowRecord], sampled: str) -> list[Figure]:
+    own = [curve for window in windows for curve in window["convergence"]]
+    tried = [c for w in windows for choice in w["choices"] for c in choice["convergence"].values()]
+    curves = [_numbers(curve) for curve in (*own, *tried)]
     curves = [curve for curve in curves if np.count_nonzero(curve > 0) > 1]
     if not curves:
         return []
@@ -170,21 +169,7 @@ def setting(values: object) -> str:
     )
 
 
-def _patches(window: Notes) -> list[Notes]:
-    notes = window["notes"]
-    patches = notes.get("patches")
-    if not isinstance(patches, list) or "solver" in notes or "select" in notes:
-        return [notes]
-    return [each for each in patches if isinstance(each, dict)]
-
-
-def _choice(notes: Notes) -> str:
-    if isinstance(select := notes.get("select"), dict) and "chosen" in select:
-        return setting(select["chosen"])
-    return notes["solver"] if isinstance(notes.get("solver"), str) else ""
-
-
-def _candidate_scale(candidates: list[Notes]) -> tuple[np.ndarray, Scale]:
+def _candidate_scale(candidates: list[dict[str, Any]]) -> tuple[np.ndarray, Scale]:
     label = ", ".join(candidates[0])
     values = _numbers([value for each in candidates for value in each.values()])
     if len(candidates[0]) == 1 and np.isfinite(values).all():

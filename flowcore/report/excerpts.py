@@ -1,4 +1,4 @@
-"""Small parts of a finished job, before and after, whatever the survey's size."""
+"""Small parts of a finished run, before and after, whatever the survey's size."""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowcore.completion.completed import Completed
+from flowcore.completion.supply import Supply
+from flowcore.completion.targets import Positions
+from flowcore.data.cells import HALO, Binned
+from flowcore.data.derived import Mapped, View
 from flowcore.data.traces import Traces, mean_unmuted
-from flowcore.flow.plan import Leg
 from flowcore.geometry import placement
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Box, Grid
-from flowcore.pipeline import assembly
-from flowcore.pipeline.assembly import HALO
-from flowcore.pipeline.job import Job
 from flowcore.report.charts import Scale
-from flowcore.runtime.progress import Stopwatch
 
 _MOST_SAMPLES = 2**21
 _MOST_COUNTED = 2**21
@@ -59,35 +59,39 @@ class Coverage:
 class Excerpts:
     """Cuts boxes round one well-recorded cell near the middle of the survey."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.grid = job, job.grid
-        self.solved = bool(job.sinks("solved"))
-        self.leg: Leg = "solved" if self.solved else "binned"
-        self.stages = [bound.step.stage.name for bound in job.preparation(self.leg)]
+    def __init__(self, dataset: Binned | Completed) -> None:
+        self.dataset = dataset
+        self.solved = dataset if isinstance(dataset, Completed) else None
+        supply = self.solved.supply if self.solved else Supply(dataset, dataset.runtime, None, 0)
+        self.binning, self.windows, self._loads = supply.binning, supply.windows, supply.loads
+        self.grid, self._targets = self.binning.grid, supply.targets
+        self.onto = supply.targets if isinstance(supply.targets, Positions) else None
+        changes = [
+            d for d in dataset.lineage() if isinstance(d, Mapped) and not isinstance(d, View)
+        ]
+        names = (each.runtime.step.name for each in changes)
+        self.stages = [name for name in names if name not in ("bin", "fft")]
         """What the traces of an excerpt have been through."""
-        self._by_reading = any(bound.operation.may_kill for bound in job.preparation(self.leg))
         self._most_counted = _MOST_COUNTED
-        if self._by_reading:
-            self._most_counted = min(_MOST_COUNTED, _MOST_SAMPLES_COUNTED // job.survey.samples)
-        self.onto = self.solved and job.stations is not None
+        if self.binning.may_kill:
+            self._most_counted = min(_MOST_COUNTED, _MOST_SAMPLES_COUNTED // dataset.samples)
         every = range(len(self.grid.axes))
         offsets = [i for i in every if self.grid.names[i] in OFFSET_AXES]
         self.offset_axes = offsets if len(offsets) < len(every) else []
         others = sorted(every, key=lambda i: (self.grid.shape[i] == 1, i in self.offset_axes))
         self.map_axes = sorted(others[:2])
         """The one or two axes that a map or a time slice spans."""
-        self._density = job.index.loads.max() / math.prod(job.windows.shape)
+        self._density = self._loads.max() / math.prod(self.windows.shape)
         self.focus = self._focus()
 
     def _focus(self) -> np.ndarray:
-        job = self.job
-        index = job.targets if self.onto and job.targets.loads.any() else job.index
-        full = np.flatnonzero(index.loads >= index.loads.max() / 2)
-        places = np.stack(np.unravel_index(full, job.windows.counts), axis=1)
-        window = np.array(job.windows.box(int(full[_most_central(places)])))
+        loads = self.onto.loads if self.onto else self._loads
+        full = np.flatnonzero(loads >= loads.max() / 2)
+        places = np.stack(np.unravel_index(full, self.windows.counts), axis=1)
+        window = np.array(self.windows.box(int(full[_most_central(places)])))
         self.focus = window.sum(axis=1) // 2
         box = self._fitted(window[:, 1] - window[:, 0], self._most_counted / 8)
-        cells = self.grid.unravel(self._live(box) if index is job.index else index.find(box)[1])
+        cells = self.grid.unravel(self.onto.rows_in(box)[1] if self.onto else self._live(box))
         if not len(cells):
             return self.focus
         if self.offset_axes:
@@ -98,13 +102,13 @@ class Excerpts:
 
     def _live(self, box: Box) -> np.ndarray:
         """The cell of each live recorded trace in the box."""
-        if self._by_reading:
-            found = self.job.gather(box, self.leg, Stopwatch())
+        if self.binning.may_kill:
+            found = self.binning.gather(box, samples=False)
             return found.numbers[found.traces.live]
-        rows, numbers = self.job.index.find(box)
+        rows, numbers = self.binning.index.find(box)
         # On a grid of headers alone, the index also holds dead traces.
         if len(self.grid.header_axes) == len(self.grid.axes):
-            return numbers[self.job.survey.is_live(rows)]
+            return numbers[self.binning.table.is_live(rows)]
         return numbers
 
     def _fitted(self, sides: np.ndarray, most: float, margin: int = 0) -> Box:
@@ -128,28 +132,26 @@ class Excerpts:
 
     def cut(self, sides: dict[int, int]) -> Excerpt:
         """Up to this many cells along the numbered axes, and one along any other."""
-        job, grid, clock = self.job, self.grid, Stopwatch()
+        grid, samples = self.grid, self.dataset.samples
         wanted = np.array([sides.get(i, 1) for i in range(len(grid.axes))])
         margin = HALO if self.solved and placement.needs_neighbours(grid) else 0
-        box = self._fitted(wanted, max(16, _MOST_SAMPLES // job.survey.samples), margin)
+        box = self._fitted(wanted, max(16, _MOST_SAMPLES // samples), margin)
         numbers = grid.written_in(box)
-        found = job.gather(box, self.leg, clock)
+        found = self.binning.gather(box)
         found = found[found.traces.live & np.isin(found.numbers, numbers)]
         after, homes = None, numbers
-        if self.onto:
-            rows, homes = job.targets.find(box)
+        if self.solved:
+            rows, homes = self._targets.rows_in(box)
             kept = np.flatnonzero(np.isin(homes, numbers))
-            kept = kept[:: max(1, -(-len(kept) * job.survey.samples // _MOST_SAMPLES))]
+            kept = kept[:: max(1, -(-len(kept) * samples // _MOST_SAMPLES)) if self.onto else 1]
             rows, homes = rows[kept], homes[kept]
-            after = assembly.target_traces(job, rows, clock) if len(rows) else None
-        elif self.solved and len(numbers):
-            after = assembly.grid_traces(job, box, "solved", clock)
+            after = self.solved.excerpt(rows, box) if len(rows) else None
         slots, after_slots = (np.searchsorted(numbers, each) for each in (found.numbers, homes))
         return Excerpt(box, grid.unravel(numbers), found.traces, slots, after, after_slots)
 
     def coverage(self) -> Coverage:
-        job, grid = self.job, self.grid
-        in_some_windows = math.prod(grid.shape) * _MOST_WINDOWS / len(job.windows)
+        grid = self.grid
+        in_some_windows = math.prod(grid.shape) * _MOST_WINDOWS / len(self.windows)
         box = self._fitted(np.array(grid.shape), min(self._most_counted, in_some_windows))
         start, stop = np.array(box).T
         shape = tuple((stop - start).tolist())
@@ -161,24 +163,24 @@ class Excerpts:
         before = total(self._live(box))
         if not self.solved or self.onto:
             return Coverage(
-                box, before, total(job.targets.find(box)[1]) if self.onto else None, None
+                box, before, total(self.onto.rows_in(box)[1]) if self.onto else None, None
             )
-        weight, error = self._blended_error(box)
-        after, completion = weight > 0, job.plan.completion
-        if completion and completion.max_error is not None:
+        weight, error = self._blended_error(self.solved, box)
+        after, completion = weight > 0, self.solved.completion
+        if completion.max_error is not None:
             after &= ~(error > completion.max_error)
-        if completion and completion.keep_recorded:
+        if completion.keep_recorded:
             after |= before > 0
         return Coverage(box, before, after, np.where(after, error, np.nan))
 
-    def _blended_error(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def _blended_error(self, solved: Completed, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Over the box's cells, the pieces' summed weight and mean predicted error."""
-        job, (start, stop) = self.job, np.array(box).T
+        start, stop = np.array(box).T
         weight, error = np.zeros((2, *(stop - start)), np.float32)
         diagonal = np.minimum(start + np.arange(max(stop - start))[:, None], stop - 1)
-        for number in job.windows.covering(diagonal):
-            piece = job.store.load(job.pieces, number).arrays
-            cells = np.array(np.unravel_index(piece["ids"], self.grid.shape)) - start[:, None]
+        for number in self.windows.covering(diagonal):
+            piece = solved.pieces.load(number).arrays
+            cells = np.array(np.unravel_index(piece["index"], self.grid.shape)) - start[:, None]
             used = ((cells >= 0) & (cells < (stop - start)[:, None])).all(axis=0)
             used &= piece["weight"] > 0
             at = np.ravel_multi_index(tuple(cells[:, used]), weight.shape)
@@ -190,7 +192,7 @@ class Excerpts:
         name = self.grid.names[axis]
         if self.grid.native or name not in GEOMETRY_AXES:
             return ""
-        return "degrees" if name == "azimuth" else self.job.survey.source.unit
+        return "degrees" if name == "azimuth" else self.dataset.source.unit
 
     def scale(self, axis: int, start: float, stop: float) -> Scale:
         """From the first of these cells to the one before the last."""

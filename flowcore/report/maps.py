@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 import flowcore.headers as fields
+from flowcore.completion.targets import Stations
+from flowcore.data.dataset import Dataset
 from flowcore.geometry.grid import Grid
-from flowcore.pipeline.job import Job
-from flowcore.pipeline.survey import Survey
 from flowcore.report.charts import GREY, Chart, Colours, Figure, Scale, Series, ink
 from flowcore.report.excerpts import Excerpts
 
@@ -15,10 +15,9 @@ _MOST_STATIONS = 6000
 _MOST_GRID_LINES = 24
 
 
-def station_chart(survey: Survey, grid: Grid | None = None, wanted: Series | None = None) -> Chart:
+def station_chart(survey: Dataset, grid: Grid | None = None, wanted: Series | None = None) -> Chart:
     """To scale, from the survey's sample of headers."""
-    kind = survey.source.positions
-    sources, receivers = fields.positions(survey.sample, kind)
+    sources, receivers = fields.positions(survey.table(()).sample, survey.positions)
     if (sources != receivers).any():
         under, over = _dots(receivers, "receivers", ink(0)), _dots(sources, "sources", ink(1))
         # A source on a receiver must not hide it.
@@ -66,20 +65,20 @@ def _grid_lines(grid: Grid) -> list[Series]:
     return []
 
 
-def geometry(job: Job) -> list[Figure]:
-    survey = job.survey
-    if survey.source.positions == "none" or not len(survey.sample):
+def geometry(survey: Dataset, grid: Grid | None, stations: Stations | None) -> list[Figure]:
+    table = survey.table(())
+    if table.positions == "none" or not len(table.sample):
         return []
     wanted = None
-    if stations := job.stations:
+    if stations:
         count = min(stations.count, _MOST_STATIONS)
         rows = np.sort(np.random.default_rng(0).choice(stations.count, count, replace=False))
         points = np.vstack(fields.positions(stations.headers(rows), stations.positions))
         wanted = _dots(points, "positions asked for", ink(2))
     caption = "Where the live traces were recorded."
-    if len(survey.sample) < 0.9 * survey.live:
-        caption += f" Drawn from a sample of {len(survey.sample):,} of {survey.live:,} traces."
-    chart = station_chart(survey, job.grid if job.gridded else None, wanted)
+    if len(table.sample) < 0.9 * table.live:
+        caption += f" Drawn from a sample of {len(table.sample):,} of {table.live:,} traces."
+    chart = station_chart(survey, grid, wanted)
     return [Figure("Geometry", caption, [chart])]
 
 

@@ -1,21 +1,22 @@
 """The report, `<first output>.report.html`: one page that needs no other file and no network."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from flowcore.pipeline.job import Job
+from flowcore.data.dataset import Dataset
 from flowcore.report import choices, maps, sections, verdict
 from flowcore.report.charts import Bar, Figure
 from flowcore.report.excerpts import Excerpts
 from flowcore.report.markup import write_page
+from flowcore.report.record import RunRecord, completions, last_gridded
 
 _MOST_WARNINGS = 50
 
 
-def write_report(job: Job, record: dict[str, Any], path: Path) -> None:
-    """The job's pieces must still be on scratch."""
+def write_report(dataset: Dataset, record: RunRecord, path: Path) -> None:
+    """The dataset's pieces must still be on scratch."""
     warnings = record["warnings"][:_MOST_WARNINGS]
     if more := len(record["warnings"]) - len(warnings):
         warnings.append(f"{more:,} more are in the run record.")
@@ -26,7 +27,7 @@ def write_report(job: Job, record: dict[str, Any], path: Path) -> None:
         subtitle=f"A run of flowcore, started {record['started'].replace('T', ' at ')}",
         verdict=verdict.verdict(record),
         warnings=warnings,
-        figures=figures(job, record),
+        figures=figures(dataset, record),
         facts=verdict.facts(record),
         flow=yaml.safe_dump(
             record["flow"], sort_keys=False, default_flow_style=None, allow_unicode=True, width=120
@@ -34,32 +35,50 @@ def write_report(job: Job, record: dict[str, Any], path: Path) -> None:
     )
 
 
-def figures(job: Job, record: dict[str, Any]) -> list[Figure]:
+def figures(dataset: Dataset, record: RunRecord) -> list[Figure]:
     """Those that have something to show."""
-    if not job.gridded:
-        return [*maps.geometry(job), *sections.in_file_order(job), _timings(record)]
-    excerpts, windows = Excerpts(job), record["window_details"]
-    notes, sampled = choices.sampled_notes(windows)
+    survey, gridded, solved = dataset.lineage()[0], last_gridded(dataset), completions(dataset)
+    if gridded is None:
+        return [
+            *maps.geometry(survey, None, None),
+            *sections.in_file_order(dataset),
+            _timings(record),
+        ]
+    passes = [Excerpts(each) for each in solved] or [Excerpts(gridded)]
+    drawn = maps.geometry(survey, passes[-1].grid, solved[-1].completion.onto if solved else None)
+    for number, excerpts in enumerate(passes, 1):
+        ending = f", pass {number}" if len(passes) > 1 else ""
+        drawn += [replace(each, title=each.title + ending) for each in _of_a_pass(excerpts)]
+    return [*drawn, _timings(record)]
+
+
+def _of_a_pass(excerpts: Excerpts) -> list[Figure]:
+    drawn = [*maps.fold(excerpts), *sections.on_the_grid(excerpts)]
+    if not excerpts.solved:
+        return drawn
+    windows = excerpts.solved.records
+    some, sampled = choices.sample_of(windows)
     return [
-        *maps.geometry(job),
-        *maps.fold(excerpts),
-        *sections.on_the_grid(excerpts),
+        *drawn,
         *choices.by_window(excerpts, windows),
-        *choices.solvers_tried(notes, sampled),
-        *choices.selection(record["select"], notes, sampled),
-        *choices.convergence(notes, sampled),
-        _timings(record),
+        *choices.solvers_tried(some, sampled),
+        *choices.selection(excerpts.solved.selection, some, sampled),
+        *choices.convergence(some, sampled),
     ]
 
 
-def _timings(record: dict[str, Any]) -> Figure:
-    titles = {"stages": "By stage, summed over the workers", "phases": "By phase, on the clock"}
+def _timings(record: RunRecord) -> Figure:
+    timings = record["timings"]
+    tables = {
+        "By stage, summed over the workers": timings["stages"],
+        "By phase, on the clock": timings["phases"],
+    }
     bars = {
         title: [
             Bar(name, seconds, f"{seconds:,.2f} s")
-            for name, seconds in sorted(record["timings"][key].items(), key=lambda pair: -pair[1])
+            for name, seconds in sorted(table.items(), key=lambda pair: -pair[1])
         ]
-        for key, title in titles.items()
-        if record["timings"][key]
+        for title, table in tables.items()
+        if table
     }
     return Figure("Time", "Resumed windows and this page are not counted.", bars=bars)

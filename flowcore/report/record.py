@@ -3,97 +3,191 @@
 import platform
 from collections import Counter
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
+from flowcore.completion.completed import Completed
+from flowcore.completion.records import SelectionRecord, WindowRecord
 from flowcore.completion.selection import decibels
+from flowcore.data.cells import Binned
+from flowcore.data.dataset import Dataset
+from flowcore.flow.fingerprint import versions
 from flowcore.flow.model import Flow
 from flowcore.formats.segy.writing import text_lines
-from flowcore.pipeline.fingerprint import versions
-from flowcore.pipeline.job import Job
-from flowcore.pipeline.phases import Outcome
-from flowcore.runtime.pool import Pool
+from flowcore.runtime.budget import Budget
+from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable
 
 RECORD_VERSION = 1
 
 
-def build_record(
-    flow: Flow, job: Job, pool: Pool, outcome: Outcome, started: str
-) -> dict[str, Any]:
-    survey, source, windows = job.survey, job.survey.source, outcome.windows
-    record: dict[str, Any] = {
+class GridRecord(TypedDict):
+    axes: list[dict[str, Any]]
+    rotation: float
+    anchor: list[float]
+    traces: int
+    window: list[int]
+
+
+class CompletionRecord(TypedDict):
+    """One `complete` of a flow."""
+
+    solver: str
+    keep_recorded: bool
+    onto: bool
+    windows: int
+    traces: dict[str, int]
+    """How many were recorded, made, or left dead."""
+    grid: GridRecord
+    select: SelectionRecord | None
+    holdout_db: NotRequired[float]
+
+
+class InputRecord(TypedDict):
+    files: list[str]
+    format: str
+    traces: int
+    dead: dict[str, int]
+    samples: int
+    dt: float
+    t0: float
+    unit: str
+    text_header: list[str]
+
+
+class Timings(TypedDict):
+    phases: dict[str, float]
+    stages: dict[str, float]
+    total: NotRequired[float]
+
+
+class RunRecord(TypedDict):
+    format: str
+    version: int
+    started: str
+    windows: int
+    windows_resumed: int
+    windows_failed: list[int]
+    holdout_db: NotRequired[float]
+    warnings: list[str]
+    traces: dict[str, int]
+    input: InputRecord
+    grid: GridRecord | None
+    completions: list[CompletionRecord]
+    results: list[dict[str, Any]]
+    workers: dict[str, Any]
+    timings: Timings
+    budget: dict[str, int]
+    versions: dict[str, str]
+    flow_file: str | None
+    flow: dict[str, Any]
+    select: SelectionRecord | None
+    window_details: list[WindowRecord]
+
+
+def completions(dataset: Dataset) -> list[Completed]:
+    return [each for each in dataset.lineage() if isinstance(each, Completed)]
+
+
+def last_gridded(dataset: Dataset) -> Binned | Completed | None:
+    """The last dataset that put traces in cells."""
+    found = [each for each in dataset.lineage() if isinstance(each, Binned | Completed)]
+    return found[-1] if found else None
+
+
+def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started: str) -> RunRecord:
+    first, solved, gridded = dataset.lineage()[0], completions(dataset), last_gridded(dataset)
+    windows = [w | {"completion": n} for n, each in enumerate(solved) for w in each.records]
+    summaries = [_completion(each, run) for each in solved]
+    # A later pass is judged on traces that an earlier one made, which flatters it.
+    measured = (
+        {"holdout_db": summaries[0]["holdout_db"]} if "holdout_db" in [*summaries, {}][0] else {}
+    )
+    source = first.source
+    record = {
         "format": "flowcore run record",
         "version": RECORD_VERSION,
         "started": started,
         "windows": len(windows),
         "windows_resumed": sum(window["resumed"] for window in windows),
         "windows_failed": [window["index"] for window in windows if "failed" in window],
-    }
-    if (score := holdout_db(outcome)) is not None:
-        record["holdout_db"] = score
-    record |= {
-        "warnings": job.warnings + outcome_warnings(outcome),
-        "traces": outcome.traces,
+        **measured,
+        "warnings": run.warnings,
+        "traces": run.meter.counts.get(gridded.key, {}) if gridded else {},
         "input": {
             "files": source.paths,
             "format": source.form,
-            "traces": survey.count,
-            "dead": survey.dead,
-            "samples": survey.samples,
-            "dt": survey.dt,
-            "t0": survey.t0,
+            "traces": first.count,
+            "dead": first.table(()).dead,
+            "samples": first.samples,
+            "dt": first.dt,
+            "t0": first.t0,
             "unit": source.unit,
             "text_header": [line.rstrip() for line in text_lines(source.text)]
             if source.text
             else [],
         },
-        "grid": _grid(job) if job.gridded else None,
-        "results": outcome.results,
-        "workers": {"kind": pool.kind, "count": pool.size},
-        "timings": {"phases": outcome.phases, "stages": outcome.stages},
+        "grid": _grid(gridded) if gridded else None,
+        "completions": summaries,
+        "results": run.results,
+        "workers": {"kind": run.pool.kind, "count": run.pool.size},
+        "timings": {"phases": run.phases, "stages": run.meter.seconds},
+        "budget": {"memory": budget.memory, "scratch": budget.scratch},
         "versions": versions() | {"python": platform.python_version()},
         "flow_file": flow.path,
         "flow": flow.resolved(),
-        "select": outcome.selection,
+        "select": solved[-1].selection if solved else None,
         "window_details": windows,
     }
     return jsonable(record)
 
 
-def holdout_db(outcome: Outcome) -> float | None:
-    pairs = [window["holdout"] for window in outcome.windows if window["holdout"]]
-    if not pairs and outcome.selection and "error" in outcome.selection["curves"]:
-        curves = outcome.selection["curves"]
-        pairs = [(curves["energy"], curves["error"][outcome.selection["index"]])]
-    signal, error = sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
-    return decibels(signal, error) if signal else None
+def outcome_warnings(dataset: Dataset, run: Run) -> list[str]:
+    return [text for each in completions(dataset) for text in _warnings(each, run)]
 
 
-def outcome_warnings(outcome: Outcome) -> list[str]:
-    warnings = []
-    if failed := [window for window in outcome.windows if "failed" in window]:
+def _completion(completed: Completed, run: Run) -> CompletionRecord:
+    settings, chosen = completed.completion, completed.selection
+    summary = CompletionRecord(
+        solver=settings.sweep.solvers[0].name,
+        keep_recorded=settings.keep_recorded,
+        onto=settings.onto is not None,
+        windows=len(completed.records),
+        traces=run.meter.counts.get(completed.key, {}),
+        grid=_grid(completed),
+        select=chosen,
+    )
+    pairs = [window["holdout"] for window in completed.records if window["holdout"]]
+    if not pairs and chosen and "error" in chosen["curves"]:
+        pairs = [[chosen["curves"]["energy"], chosen["curves"]["error"][chosen["index"]]]]
+    if signal := sum(pair[0] for pair in pairs):
+        summary["holdout_db"] = decibels(signal, sum(pair[1] for pair in pairs))
+    return summary
+
+
+def _warnings(completed: Completed, run: Run) -> list[str]:
+    warnings, counts = [], run.meter.counts.get(completed.key, {})
+    if failed := [window for window in completed.records if "failed" in window]:
         warnings.append(
             f"the solver failed in {len(failed):,} windows, whose recorded traces were passed "
             f"through. The first is window {failed[0]['index']}: {failed[0]['failed']}"
         )
-    if outcome.windows and (dead := outcome.traces.get("dead")):
+    if dead := counts.get("dead"):
         warnings.append(
-            f"{dead:,} of {sum(outcome.traces.values()):,} traces are zero and marked dead, "
-            "because "
-            "the recorded ones do not support them. `max_gap` in `complete` sets how far to fill."
+            f"{dead:,} of {sum(counts.values()):,} traces are zero and marked dead, because the "
+            "recorded ones do not support them. `max_gap` in `complete` sets how far to fill."
         )
-    notes = [window["notes"] for window in outcome.windows]
-    choices = [each.get("select") for note in notes for each in note.get("patches", [note])]
-    doubts = Counter(c["warning"] for c in (*choices, outcome.selection) if c and "warning" in c)
+    choices = [each for window in completed.records for each in window["selections"]]
+    doubts = Counter(c["warning"] for c in (*choices, completed.selection) if c and "warning" in c)
     return warnings + [f"select, {count:,} times: {doubt}." for doubt, count in doubts.items()]
 
 
-def _grid(job: Job) -> dict[str, Any]:
-    grid = job.grid
-    return {
-        "axes": [asdict(axis) for axis in grid.axes],
-        "rotation": grid.bearing.rotation,
-        "anchor": grid.bearing.anchor,
-        "traces": grid.count,
-        "window": job.windows.shape,
-    }
+def _grid(dataset: Binned | Completed) -> GridRecord:
+    windows = dataset.supply.windows if isinstance(dataset, Completed) else None
+    grid = windows.grid if windows else dataset.binning().grid
+    return GridRecord(
+        axes=[asdict(axis) for axis in grid.axes],
+        rotation=grid.bearing.rotation,
+        anchor=list(grid.bearing.anchor),
+        traces=grid.count,
+        window=list(windows.shape if windows else grid.shape),
+    )

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 from scipy import ndimage
 
 from flowcore.completion.solver import energy
+from flowcore.data.dataset import Dataset, Saved
+from flowcore.data.derived import Mapped, View
+from flowcore.data.partition import BLOCK_SAMPLES
 from flowcore.diagnostics import local_similarity
 from flowcore.geometry.grid import OFFSET_AXES
-from flowcore.pipeline.job import Job
 from flowcore.report import spectra
 from flowcore.report.charts import (
     Chart,
@@ -21,7 +24,6 @@ from flowcore.report.charts import (
     trace_scale,
 )
 from flowcore.report.excerpts import Excerpt, Excerpts
-from flowcore.runtime.progress import Stopwatch
 
 _MOST_TRACES = 300
 _SIMILARITY_SHAPE = (96, 400)
@@ -40,7 +42,7 @@ def on_the_grid(excerpts: Excerpts) -> list[Figure]:
     places = np.ravel_multi_index(tuple(slab.cells[:, i] - slab.box[i][0] for i in axes), sides)
     panels = slab.panels(places, math.prod(sides))
     volumes = [panel.reshape(*sides, -1) for panel in panels]
-    where, survey = excerpts.where(slab.box, axes), excerpts.job.survey
+    where, survey = excerpts.where(slab.box, axes), excerpts.dataset
     if len(axes) > 1 and min(sides) > 1:
         figures.append(_time_slice(excerpts, slab, volumes))
     figures.append(spectra.amplitudes(panels, survey.dt, where, not excerpts.onto))
@@ -50,24 +52,22 @@ def on_the_grid(excerpts: Excerpts) -> list[Figure]:
         axis, unit = excerpts.grid.axes[axes[along]], excerpts.unit(axes[along])
         figures.append(spectra.wavenumbers(lines, survey.dt, axis, unit, where))
     if len(panels) > 1 and not excerpts.onto:
-        figures += _removed(excerpts.job, panels[0], panels[1], where)
+        figures += _removed(excerpts.dataset, panels[0], panels[1], where)
     return figures
 
 
-def in_file_order(job: Job) -> list[Figure]:
+def in_file_order(dataset: Dataset) -> list[Figure]:
     """For a flow with no grid: some traces as they were read, and as its stages left them."""
-    survey = job.survey
-    middle = int(np.searchsorted(survey.starts, survey.count // 2, "right")) - 1
-    rows = survey.table(middle)[0]
-    count = min(_MOST_TRACES, max(16, survey.block))
-    first = int(np.clip(survey.count // 2 - survey.starts[middle] - count // 2, 0, len(rows) - 1))
-    traces = survey.traces(rows[first : first + count], by_position=False)
+    survey, *later = dataset.lineage()
+    count = min(_MOST_TRACES, max(16, BLOCK_SAMPLES // survey.samples), survey.count)
+    rows = (survey.count - count) // 2 + np.arange(count)
+    traces = survey.read(rows)
     panels, caption = {"Input": traces.samples}, f"{len(traces):,} of {survey.count:,} traces."
     if not traces.samples.any():
         return []
-    if stages := job.preparation("read"):
-        for bound in stages:
-            traces = bound.apply(traces, Stopwatch())
+    alike = takewhile(lambda d: isinstance(d, Mapped | Saved) and d.dt == survey.dt, later)
+    if changed := [each for each in alike if not isinstance(each, View)]:
+        traces = changed[-1].read(rows)
         panels["Output"] = traces.samples
         gain = math.sqrt(energy(traces.samples) / energy(panels["Input"]))
         if gain and not 1 / 4 < gain < 4:
@@ -75,15 +75,15 @@ def in_file_order(job: Job) -> list[Figure]:
             caption += f" The output is divided by {gain:.3g}, to share the input's colours."
         else:
             panels["Difference"] = traces.samples - panels["Input"]
-    x = trace_scale(f"Trace, from number {rows[first] + 1:,} of the file", len(traces))
+    x = trace_scale(f"Trace, from number {traces.index[0] + 1:,} of the file", len(traces))
     colours = Colours.for_amplitudes(panels["Input"])
-    charts = trace_charts(panels, x, _time(job), colours, 900 // len(panels))
+    charts = trace_charts(panels, x, _time(survey), colours, 900 // len(panels))
     spectrum = spectra.amplitudes(list(panels.values())[:2], survey.dt, "", False)
     return [Figure("Traces", caption, charts), spectrum]
 
 
-def _time(job: Job) -> Scale:
-    return time_scale(job.survey.samples, job.survey.dt, job.survey.t0)
+def _time(dataset: Dataset) -> Scale:
+    return time_scale(dataset.samples, dataset.dt, dataset.t0)
 
 
 def _named(panels: list[np.ndarray]) -> dict[str, np.ndarray]:
@@ -92,9 +92,9 @@ def _named(panels: list[np.ndarray]) -> dict[str, np.ndarray]:
     return {"Before": panels[0], "After": panels[1], "After minus before": panels[1] - panels[0]}
 
 
-def _compared(job: Job, panels: list[np.ndarray], x: Scale) -> list[Chart]:
+def _compared(dataset: Dataset, panels: list[np.ndarray], x: Scale) -> list[Chart]:
     width = 300 if len(panels) > 1 else 900
-    return trace_charts(_named(panels), x, _time(job), Colours.for_amplitudes(*panels), width)
+    return trace_charts(_named(panels), x, _time(dataset), Colours.for_amplitudes(*panels), width)
 
 
 def _domain(excerpts: Excerpts) -> str:
@@ -129,7 +129,7 @@ def _gathers(excerpts: Excerpts) -> list[Figure]:
     caption = f"{count} neighbouring gathers along {grid.names[beside[0]]}." if count > 1 else ""
     where = excerpts.where(cut.box, within)
     caption += where.replace(" At ", " The first is at ") if count > 1 else where
-    charts = _compared(excerpts.job, panels, x)
+    charts = _compared(excerpts.dataset, panels, x)
     return [Figure("Gathers", caption + _domain(excerpts), charts)] if panels[-1].any() else []
 
 
@@ -148,14 +148,14 @@ def _section(excerpts: Excerpts) -> list[Figure]:
         return []
     start, stop = cut.box[axis]
     panels = cut.panels(cut.cells[:, axis] - start, stop - start)
-    charts = _compared(excerpts.job, panels, excerpts.scale(axis, start, stop))
+    charts = _compared(excerpts.dataset, panels, excerpts.scale(axis, start, stop))
     caption = "Each midpoint's mean trace, on one line." if stacks else "A line across the gathers."
     caption += excerpts.where(cut.box, [axis, *stacked])
     return [Figure("Stack" if stacks else "Section", caption, charts)]
 
 
 def _time_slice(excerpts: Excerpts, slab: Excerpt, volumes: list[np.ndarray]) -> Figure:
-    survey, axes = excerpts.job.survey, excerpts.map_axes
+    survey, axes = excerpts.dataset, excerpts.map_axes
     # Roots, so that an event on many traces wins over a burst on a few.
     sample = int(np.sqrt(abs(slab.before.samples)).sum(axis=0).argmax())
     slices = [volume[..., sample] for volume in volumes]
@@ -169,7 +169,7 @@ def _time_slice(excerpts: Excerpts, slab: Excerpt, volumes: list[np.ndarray]) ->
     return Figure("Time slice", caption + excerpts.where(slab.box, axes), charts)
 
 
-def _removed(job: Job, before: np.ndarray, after: np.ndarray, where: str) -> list[Figure]:
+def _removed(dataset: Dataset, before: np.ndarray, after: np.ndarray, where: str) -> list[Figure]:
     rows = np.flatnonzero(before.any(axis=1) & after.any(axis=1))
     most_traces, most_samples = _SIMILARITY_SHAPE
     rows = rows[max(0, (len(rows) - most_traces) // 2) :][:most_traces]
@@ -185,7 +185,7 @@ def _removed(job: Job, before: np.ndarray, after: np.ndarray, where: str) -> lis
     strong = strength >= _FAINT * strength.mean()
     similarity = np.where(strong, local_similarity(kept, removed, _SIMILARITY_RADIUS), np.nan)
     x = trace_scale("Recorded trace", len(rows))
-    time = time_scale(length, job.survey.dt, job.survey.t0 + first * job.survey.dt)
+    time = time_scale(length, dataset.dt, dataset.t0 + first * dataset.dt)
     panels = {"Recorded": recorded, "Kept": kept, "Removed": removed}
     charts = trace_charts(panels, x, time, Colours.for_amplitudes(recorded), 200)
     colours = Colours(Scale("Local similarity", 0, 1))

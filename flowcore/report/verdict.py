@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-Record = dict[str, Any]
+from flowcore.report.record import CompletionRecord, RunRecord
 
 
-def verdict(record: Record) -> list[str]:
+def verdict(record: RunRecord) -> list[str]:
     """What was done, and how well as far as that was measured."""
-    stages = {name: given for stage in record["flow"]["stages"] for name, given in stage.items()}
-    complete = stages.get("complete") if record["windows"] else None
+    complete = record["completions"][-1] if record["completions"] else None
     sentences = [_done(record, complete)]
     if dead := record["input"]["dead"]:
         causes = ", ".join(f"{count:,} {cause}" for cause, count in dead.items())
@@ -46,10 +45,11 @@ def quality(decibels: float) -> str:
     return f"{decibels:.1f} dB: the error has {percent} % of their energy"
 
 
-def _done(record: Record, complete: Record | None) -> str:
+def _done(record: RunRecord, complete: CompletionRecord | None) -> str:
     counts, read = record["traces"], record["input"]["traces"]
     if not counts:
         return f"{read:,} traces were read and written. Nothing was filled."
+    counts = complete["traces"] if complete else counts
     total = sum(counts.values())
     if not complete:
         return (
@@ -58,7 +58,7 @@ def _done(record: Record, complete: Record | None) -> str:
         )
     dead = f" {counts['dead']:,} could not be filled and are marked dead." * bool(counts["dead"])
     solver = f"The solver {complete['solver']}"
-    if complete.get("onto"):
+    if complete["onto"]:
         return (
             f"{solver} predicted {counts['made']:,} of the {total:,} traces asked for, from "
             f"{read:,} in the input.{dead}"
@@ -70,7 +70,7 @@ def _done(record: Record, complete: Record | None) -> str:
     )
 
 
-def facts(record: Record) -> list[tuple[str, str]]:
+def facts(record: RunRecord) -> list[tuple[str, str]]:
     given, grid = record["input"], record["grid"]
     rows = [
         ("Input", ", ".join(given["files"]) or given["format"]),
@@ -84,7 +84,7 @@ def facts(record: Record) -> list[tuple[str, str]]:
         axes = (f"{a['name']}: {a['count']:,} cells of {a['step']:g}" for a in grid["axes"])
         turned = f"; rotated {grid['rotation']:g} degrees" if grid["rotation"] else ""
         rows.append(("Grid", "; ".join(axes) + turned))
-    if record["windows"]:
+    if grid and record["windows"]:
         size = " x ".join(map(str, grid["window"]))
         resumed = f", {record['windows_resumed']:,} resumed" if record["windows_resumed"] else ""
         rows.append(("Windows", f"{record['windows']:,} of {size} cells{resumed}"))
@@ -94,9 +94,9 @@ def facts(record: Record) -> list[tuple[str, str]]:
     return [*rows, ("Versions", versions)]
 
 
-def title(record: Record) -> str:
+def title(record: RunRecord) -> str:
     return f"Report on {Path(_written(record)[0]['path']).name}"
 
 
-def _written(record: Record) -> list[Record]:
+def _written(record: RunRecord) -> list[dict[str, Any]]:
     return [each for each in record["results"] if each["stage"] == "write"]

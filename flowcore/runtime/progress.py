@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -59,22 +58,3 @@ def _lines(label: str, total: int) -> Callable[[], None]:
             print(line, file=sys.stderr, flush=True)
 
     return advance
-
-
-class Stopwatch(defaultdict[str, float]):
-    """Seconds spent under each name."""
-
-    def __init__(self) -> None:
-        super().__init__(float)
-
-    @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self[name] += time.perf_counter() - start
-
-    def add(self, other: dict[str, float]) -> None:
-        for name, seconds in other.items():
-            self[name] += seconds

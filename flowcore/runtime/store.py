@@ -9,6 +9,8 @@ import json
 import math
 import mmap
 import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +18,9 @@ import numpy as np
 import xxhash
 from numpy.lib import format as npy
 
-_MAGIC = b"flowcore part 1\n"
+from flowcore.errors import RunError
+
+_MAGIC = b"flowcore part 2\n"
 _ALIGN = 64
 _PER_FOLDER = 1000
 
@@ -108,6 +112,69 @@ class DiskStore(Store):
                 return file.read() == checksum.digest()
         except FileNotFoundError:
             return False
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """The numbered parts of one kind. What a `map` saves, any worker can load after it."""
+
+    _store: Store
+    _kind: str
+
+    def save(
+        self, number: int, arrays: dict[str, np.ndarray], notes: dict[str, Any] | None = None
+    ) -> None:
+        self._store.save(self._kind, number, arrays, notes or {})
+
+    def load(self, number: int) -> Part:
+        return self._store.load(self._kind, number)
+
+    def holds(self, number: int) -> bool:
+        return self._store.holds(self._kind, number)
+
+    def remembered(self, number: int, compute: Callable[[int], Any]) -> Any:
+        """The value that an earlier run saved, or else the one computed now.
+
+        It is always read back, so that a resumed run sees the same types as an unbroken one.
+        """
+        if not self.holds(number):
+            arrays: dict[str, np.ndarray] = {}
+            value = _packed(compute(number), arrays)
+            self.save(number, arrays, {"value": value})
+        part = self.load(number)
+        return _unpacked(part.notes["value"], part.arrays)
+
+
+def _packed(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON that points into `arrays`. A pickle would run whatever a scratch file told it to."""
+    if (
+        isinstance(value, np.ndarray | np.generic | complex)
+        and not np.asarray(value).dtype.hasobject
+    ):
+        arrays[str(len(arrays))] = np.asarray(value)
+        return {"array": str(len(arrays) - 1)}
+    if isinstance(value, dict):
+        return {"dict": [_packed(list(pair), arrays) for pair in value.items()]}
+    if isinstance(value, list | tuple):
+        items = [_packed(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    raise RunError(
+        f"a measurement holds a {type(value).__name__}, which cannot be saved. Return numbers, "
+        "text and arrays, alone or in lists, tuples and dicts."
+    )
+
+
+def _unpacked(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind == "array":
+        return np.array(arrays[content])[()]
+    return (dict if kind == "dict" else tuple)(_unpacked(content, arrays))
 
 
 def jsonable(value: Any) -> Any:

@@ -4,10 +4,11 @@ import errno
 import fcntl
 import glob
 import os
+import re
 import secrets
 import shutil
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,9 @@ from flowcore.errors import InputError, RunError
 # A POSIX lock does not keep out another thread of the process that holds it.
 _HELD: set[Path] = set()
 _HELD_GUARD = threading.Lock()
+# Folders of scratch: those that a later run may reuse end in the key of their dataset.
+_REUSABLE = re.compile(r"[a-z0-9_]+-([0-9a-f]{32})")
+_PASSING = re.compile(r"[a-z0-9_]+\.[0-9]+|table|index|targets")
 
 
 @dataclass(frozen=True)
@@ -45,33 +49,69 @@ class Workspace:
                 cleanup.enter_context(_locked(output))
                 pattern = f".{glob.escape(output.resolve().name)}.{'[0-9a-f]' * 8}.unfinished"
                 for abandoned in unfinished.parent.glob(pattern):
-                    abandoned.unlink(missing_ok=True)
-                cleanup.callback(unfinished.unlink, missing_ok=True)
+                    _remove(abandoned)
+                cleanup.callback(_remove, unfinished)
             _make_folder(self.scratch, cleanup)
-            cleanup.callback(self._discard, ("table", "index", "targets"))
+            cleanup.enter_context(_locked(self.scratch / "parts"))
+            self._discard(_PASSING)
+            cleanup.callback(self._discard, _PASSING)
             yield
 
-    def keep_pieces(self, kind: str) -> int:
-        """Delete the finished windows of any other flow or input. Returns the bytes kept."""
-        self._discard([each.name for each in self.scratch.glob("pieces-*") if each.name != kind])
-        return sum(path.stat().st_size for path in (self.scratch / kind).glob("*/*.part"))
+    def keep_only(self, keys: Collection[str]) -> None:
+        """Delete the saved work of any other flow or input.
 
-    def publish(self) -> None:
-        """Put every finished file under its name, once it is safely on the disk."""
+        Work with these keys is taken over from the idle scratch folders beside this one, which a
+        flow leaves if its output is renamed.
+        """
+
+        def wanted(folder: Path) -> bool:
+            return bool((match := _REUSABLE.fullmatch(folder.name)) and match[1] in keys)
+
+        self._discard(_REUSABLE, unless=wanted)
+        for other in self.scratch.parent.glob("*.scratch"):
+            with suppress(OSError, RunError, InputError):
+                if other != self.scratch and any(map(wanted, other.iterdir())):
+                    with _locked(other / "parts"):
+                        for folder in filter(wanted, list(other.iterdir())):
+                            folder.rename(self.scratch / folder.name)
+                    other.rmdir()
+
+    def held(self) -> int:
+        """The bytes on scratch now."""
+        return sum(path.stat().st_size for path in self.scratch.glob("*/*/*.part"))
+
+    def publish(self, keep_scratch: bool = False) -> None:
+        """Put every finished file or folder under its name, once it is safely on the disk."""
         ready = {final: path for final, path in self.unfinished.items() if path.exists()}
         for path in ready.values():
-            with path.open("rb") as file:
-                os.fsync(file.fileno())
+            for each in filter(Path.is_file, (path, *path.rglob("*"))):
+                with each.open("rb") as file:
+                    os.fsync(file.fileno())
         for final in self.unfinished:
-            if final in ready:
-                ready[final].replace(final.resolve())
-            else:  # an earlier run's report would describe another result
+            if final not in ready:  # an earlier run's report would describe another result
                 final.unlink(missing_ok=True)
-        self.keep_pieces("none")
+            elif ready[final].is_dir() and final.exists():  # no rename replaces a full folder
+                earlier = final.resolve().rename(ready[final].with_suffix(".replaced"))
+                ready[final].rename(final.resolve())
+                _remove(earlier)
+            else:
+                ready[final].replace(final.resolve())
+        if not keep_scratch:
+            self._discard(_REUSABLE)
 
-    def _discard(self, names: Sequence[str]) -> None:
-        for name in names:
-            shutil.rmtree(self.scratch / name, ignore_errors=True)
+    def _discard(
+        self, pattern: re.Pattern[str], unless: Callable[[Path], bool] = lambda _: False
+    ) -> None:
+        for folder in list(self.scratch.iterdir()):
+            if pattern.fullmatch(folder.name) and not unless(folder):
+                _remove(folder)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _beside(output: Path, ending: str) -> Path:

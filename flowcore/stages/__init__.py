@@ -1,6 +1,6 @@
 """The built-in stages. They register through the same hook as anyone else's."""
 
-from flowcore.hooks import hookimpl
+from flowcore import hookimpl
 from flowcore.stages.bandpass import Bandpass
 from flowcore.stages.bin import Bin
 from flowcore.stages.complete import Complete
@@ -13,7 +13,7 @@ from flowcore.stages.quality import Quality
 from flowcore.stages.read import Read
 from flowcore.stages.select import Select
 from flowcore.stages.stack import Stack
-from flowcore.stages.synth import Synth
+from flowcore.stages.synth.stage import Synth
 from flowcore.stages.window import WindowStage
 from flowcore.stages.write import Write
 

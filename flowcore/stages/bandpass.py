@@ -6,15 +6,15 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator
 from scipy import fft
 
-from flowcore.data.traces import Traces, clear_outside
-from flowcore.errors import InputError
-from flowcore.flow.plan import TraceStage
+from flowcore import InputError, Traces, TraceStage
+from flowcore.toolkit import clear_outside
 
 
 class Bandpass(TraceStage):
     """A zero-phase filter with cosine flanks."""
 
     name = "bandpass"
+    samples_only = True
 
     band: list[NonNegativeFloat] = Field(min_length=2, max_length=4)
     """Four corners in Hz, `[2, 5, 60, 75]`; or the two ends of the pass band, from which the flanks

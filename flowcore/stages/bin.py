@@ -1,8 +1,7 @@
 """The `bin` stage."""
 
-from flowcore.errors import InputError
-from flowcore.flow.plan import Plan, Stage
-from flowcore.geometry.specification import GridSpecification
+from flowcore import Dataset, Runtime, Stage
+from flowcore.toolkit import Binned, GridSpecification
 
 
 class Bin(Stage, GridSpecification):
@@ -10,9 +9,5 @@ class Bin(Stage, GridSpecification):
 
     name = "bin"
 
-    def plan(self, plan: Plan) -> None:
-        plan.once("bin")
-        if "grid" in plan.places:
-            raise InputError("it comes after a stage that needs the grid. Move `bin` up.")
-        plan.need_grid()
-        plan.binning = self
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        return Binned(dataset, runtime, self)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,13 +15,18 @@ from pydantic import (
     model_validator,
 )
 
-from flowcore.completion.selection import Sweep
-from flowcore.completion.solver import Solver
-from flowcore.errors import InputError
-from flowcore.flow.plan import Completion, Plan, Stage
-from flowcore.flow.scalars import FlowPath
-from flowcore.parameters import Parameters, key_error, keys_of, refuse_unknown
-from flowcore.registry import registry
+from flowcore import Dataset, FlowPath, InputError, Parameters, Runtime, Solver, Stage
+from flowcore.stages.needs import grid_of
+from flowcore.toolkit import (
+    Completed,
+    Completion,
+    Sweep,
+    find_plugin,
+    key_error,
+    keys_of,
+    open_stations,
+    refuse_unknown,
+)
 
 MAX_CANDIDATES = 1000
 
@@ -85,30 +91,37 @@ class Complete(Stage):
     def _with_solver(cls, given: Any, handler: Any) -> "Complete":
         if not isinstance(given, dict):
             return handler(given)
-        try:
-            solver = registry().find("solver", given.get("solver", "auto"))
-        except InputError as error:
-            raise key_error("solver", str(error)) from None
+        model = given.get("solver")
+        solver, given = _solver_class(given)
         # A solver's own key wins, so that a key added here later cannot take over a plugin's.
         theirs = {*keys_of(solver), *solver.model_fields} - {"solver", "keep_recorded"}
         refuse_unknown(given.keys() - theirs, [*keys_of(solver), *keys_of(cls)])
         stage: Complete = handler({k: v for k, v in given.items() if k not in theirs})
         fixed = {key: value for key, value in given.items() if key in theirs}
         stage._swept = {key: fixed.pop(key) for key in list(fixed) if _is_sweep(fixed[key])}
-        stage._sweep = _expand(solver, fixed, stage._swept)
+        stage._sweep = _expand(solver, fixed, stage._swept, model)
         return stage
 
     @model_serializer(mode="wrap")
     def _with_solver_parameters(self, handler: Any, info: Any) -> dict[str, Any]:
         first = self._sweep.solvers[0]
-        parameters = first.model_dump(mode=info.mode, exclude_defaults=info.exclude_defaults)
+        fallback = repr if info.mode == "json" else None
+        parameters = first.model_dump(
+            mode=info.mode, exclude_defaults=info.exclude_defaults, fallback=fallback
+        )
         swept = {key.rstrip("_"): value for key, value in self._swept.items()}
         return {"solver": self.solver} | parameters | swept | handler(self)
 
-    def plan(self, plan: Plan) -> None:
-        plan.once("complete")
-        plan.need_windows()
-        plan.completion = Completion(
+    @property
+    def sweep(self) -> Sweep:
+        return self._sweep
+
+    def classes(self) -> Sequence[type]:
+        return type(self), type(self._sweep.solvers[0])
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        grid_of(dataset)
+        completion = Completion(
             sweep=self._sweep,
             keep_recorded=self.keep_recorded,
             robust=type(self._sweep.solvers[0]).robust if self.robust is None else self.robust,
@@ -116,15 +129,32 @@ class Complete(Stage):
             max_gap=self.max_gap,
             max_error=self.max_error,
             on_failure=self.on_failure,
-            onto=self.onto,
+            onto=open_stations(self.onto) if self.onto else None,
         )
+        return Completed(dataset, runtime, completion)
+
+
+def _solver_class(given: dict[str, Any]) -> tuple[type[Solver], dict[str, Any]]:
+    """A solver is given by its name, its class or an object, whose parameters then count."""
+    solver = given.get("solver", "auto")
+    if isinstance(solver, Solver) or (isinstance(solver, type) and issubclass(solver, Solver)):
+        kind = solver if isinstance(solver, type) else type(solver)
+        if not hasattr(kind, "name"):
+            kind.name = kind.__name__.lower()
+        return kind, given | {"solver": kind.name}
+    try:
+        return find_plugin("solver", solver), given
+    except InputError as error:
+        raise key_error("solver", str(error)) from None
 
 
 def _is_sweep(value: object) -> bool:
     return isinstance(value, dict) and bool(value.keys() & {"from", "to", "values"})
 
 
-def _expand(solver: type[Solver], fixed: dict[str, Any], swept: dict[str, Any]) -> Sweep:
+def _expand(
+    solver: type[Solver], fixed: dict[str, Any], swept: dict[str, Any], model: object
+) -> Sweep:
     """One validated solver for each combination of the swept values."""
     choices = {}
     for key, given in swept.items():
@@ -143,4 +173,10 @@ def _expand(solver: type[Solver], fixed: dict[str, Any], swept: dict[str, Any]) 
     settings = [
         dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())
     ]
+    if isinstance(model, Solver):
+        if not fixed and not swept:
+            return Sweep([model], settings)
+        aliases = {name: solver.model_fields[name].alias or name for name in model.model_fields_set}
+        overruled = {key.rstrip("_") for key in (*fixed, *swept)}
+        fixed = {a: getattr(model, n) for n, a in aliases.items() if a not in overruled} | fixed
     return Sweep([solver.model_validate(fixed | each) for each in settings], settings)

@@ -3,18 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 import flowcore.headers as fields
-from flowcore.data.traces import Stream, Traces
-from flowcore.errors import InputError, suggest
-from flowcore.flow.plan import Context, Leg, Operation, Plan, Stage
-from flowcore.geometry.grid import GEOMETRY_AXES, nearest_cells
-from flowcore.synthetic.scrambling import draw_key, scrambled, shuffled
+from flowcore import Dataset, InputError, Runtime, Stage, Traces
+from flowcore.stages.scrambling import draw_key, scrambled, shuffled
+from flowcore.toolkit import GEOMETRY_AXES, Binned, Completed, Mapped, suggest
 
 Choice = Callable[[Traces], np.ndarray]
 """True for each trace to kill."""
@@ -51,47 +48,40 @@ class Decimate(Stage):
             )
         return self
 
-    def plan(self, plan: Plan) -> None:
-        earlier = sum(isinstance(step.stage, Decimate) for step in plan.steps)
-        plan.add(self, partial(self._bind, next(reversed(plan.legs)), earlier))
-
-    def _bind(self, leg: Leg, earlier: int, stream: Stream, context: Context) -> Operation:
-        rng = np.random.default_rng([context.seed, earlier, *self.name.encode()])
-        axes = stream.grid.names if stream.grid else ()
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        steps = {id(each.runtime.step): each.runtime.step for each in dataset.lineage()}
+        earlier = sum(isinstance(step.stage, Decimate) for step in steps.values())
+        rng = np.random.default_rng([runtime.seed, earlier, *self.name.encode()])
+        axes = dataset.grid.names if dataset.grid else ()
         names = list(dict.fromkeys(_known(name, axes) for name in self.along or ()))
         if set(names) <= set(axes):
-            return _Killing(stream, self._by_cell(stream, leg, names, draw_key(rng)), leg)
+            return _killing(dataset, runtime, self._by_cell(dataset, names, draw_key(rng)))
         if mixed := set(names) - set(fields.NAMES):
             raise InputError(
                 f"`along` mixes the axis {min(mixed)} with trace headers. Give axes or headers, or "
                 "use two `decimate` stages."
             )
-        return _Killing(stream, self._by_header(stream, names, rng), leg)
+        return _killing(dataset, runtime, self._by_header(dataset, names, rng))
 
-    def _by_cell(self, stream: Stream, leg: Leg, names: list[str], key: np.uint64) -> Choice:
-        grid = stream.grid
-        shape = grid.shape if grid else (stream.source.count if leg == "read" else stream.count,)
+    def _by_cell(self, dataset: Dataset, names: list[str], key: np.uint64) -> Choice:
+        grid = dataset.grid
+        shape = grid.shape if grid else (_numbered(dataset),)
         axes = sorted(map(grid.names.index, names)) if grid and names else list(range(len(shape)))
         lengths = [shape[axis] for axis in axes]
         count = math.prod(lengths)
 
         def choose(traces: Traces) -> np.ndarray:
-            if grid and leg == "binned" and not grid.native:
-                # On its way to the solver, a trace still has its place in the input as its index.
-                found = nearest_cells(grid.coordinates(traces.headers))
-                cells = found.clip(0, np.subtract(shape, 1)).T[axes]
-            else:
-                cells = np.array(np.unravel_index(traces.index, shape))[axes]
+            cells = np.array(np.unravel_index(traces.index, shape))[axes]
             if self.keep_every:
-                return (cells % self.keep_every).any(axis=0)
+                return np.asarray((cells % self.keep_every).any(axis=0))
             lines = np.ravel_multi_index(tuple(cells), lengths)
             return shuffled(lines, count, key) < self._how_many(count)
 
         return choose
 
-    def _by_header(self, stream: Stream, names: list[str], rng: np.random.Generator) -> Choice:
+    def _by_header(self, dataset: Dataset, names: list[str], rng: np.random.Generator) -> Choice:
         """The headers' values are learned from a sample of the input."""
-        key, sample, source = draw_key(rng), stream.headers, stream.source
+        key, sample, source = draw_key(rng), dataset.lineage()[0].table(()).sample, dataset.source
         if not len(sample) or not set(names) <= set(sample.dtype.names or ()):
             rows = np.sort(rng.choice(source.count, min(source.count, _SURVEYED), replace=False))
             parts = np.array_split(rows, -(-len(rows) // 256))
@@ -138,18 +128,28 @@ def _known(name: str, axes: tuple[str, ...]) -> str:
         raise InputError(f"{name!r} is neither an axis nor a trace header. {hint}") from None
 
 
-class _Killing(Operation):
-    def __init__(self, stream: Stream, choose: Choice, leg: Leg) -> None:
-        super().__init__(stream)
-        self._choose, self._has_fold = choose, leg != "read"
+def _numbered(dataset: Dataset) -> int:
+    """How far `Traces.index` runs without a grid: it is set where the traces last came from."""
+    for each in reversed(dataset.lineage()):
+        if each.grid:
+            return math.prod(each.grid.shape)
+        if isinstance(each, Completed):
+            return each.count
+    return dataset.source.count
 
-    def apply(self, traces: Traces) -> Traces:
-        killed = self._choose(traces)
+
+def _killing(dataset: Dataset, runtime: Runtime, choose: Choice) -> Dataset:
+    has_fold = any(isinstance(each, Binned | Completed) for each in dataset.lineage())
+
+    def kill(traces: Traces) -> Traces:
+        killed = choose(traces)
         samples = np.zeros(traces.samples.shape, np.float32)
         samples[~killed] = traces.samples[~killed]
         # As bytes, which is many times faster than field by field.
         headers = np.ascontiguousarray(traces.headers).view(np.uint8).copy().view(fields.HEADER)
         headers["TraceIdentificationCode"][killed] = 2
-        if self._has_fold:
+        if has_fold:
             headers[fields.FOLD][killed] = 0
         return replace(traces, samples=samples, headers=headers, live=traces.live & ~killed)
+
+    return Mapped(dataset, runtime, kill)

@@ -1,16 +1,16 @@
 """The `gain` and `remove_gain` stages."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from flowcore.data.traces import Stream, Traces
-from flowcore.errors import InputError
-from flowcore.flow.plan import Context, Operation, Plan, Stage
+from flowcore import Dataset, InputError, Runtime, Stage, Traces
+from flowcore.toolkit import Mapped
 
 # A solver's error is even in time, and removing a gain multiplies it most where the gain is least.
+# So `complete` works with a gain that is level over this first share of the record.
 _LEVEL_SHARE = 0.2
 
 
@@ -20,8 +20,7 @@ class Gain(Stage):
     name = "gain"
 
     power: float = Field(0, ge=-4, le=4)
-    """Multiply by time in seconds to this power. The gain is level within a sample of zero or, if
-    it is removed after `complete`, within a fifth of the record's end time."""
+    """Multiply by time in seconds to this power. The gain is level within a sample of zero."""
     balance: bool = False
     """Then scale each trace to unit RMS, over its unmuted samples."""
 
@@ -31,53 +30,28 @@ class Gain(Stage):
             raise ValueError("give it a `power`, or `balance: true`")
         return self
 
-    def plan(self, plan: Plan) -> None:
-        plan.add(self, partial(_Gaining, plan, self))
-
-    def curve(self, plan: Plan, stream: Stream) -> np.ndarray:
-        def among(leg: str, kind: type) -> list[Stage]:
-            steps = next((steps for name, steps in plan.legs.items() if name == leg), [])
-            return [step.stage for step in steps if isinstance(step.stage, kind)]
-
-        times = abs(stream.t0 + stream.dt * np.arange(stream.samples))
-        before = all(each is not self for each in among("solved", Gain))
-        solved_between = plan.completion and before and among("solved", RemoveGain)
-        level = max(stream.dt, _LEVEL_SHARE * times.max() if solved_between else 0)
-        return (np.maximum(times, level) ** self.power).astype(np.float32)
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        return _Gained(dataset, runtime, self)
 
 
-class RemoveGain(Stage):
-    """Undoes every `gain` before it. A made trace takes its balance from its neighbours."""
+class _Gained(Mapped):
+    def __init__(self, parent: Dataset, runtime: Runtime, gain: Gain) -> None:
+        self._gain, earlier = gain, parent.solve_gain
+        level = max(parent.dt, _LEVEL_SHARE * abs(parent.times).max())
 
-    name = "remove_gain"
+        def levelled(times: np.ndarray) -> np.ndarray:
+            ratio = np.maximum(abs(times), level) ** gain.power / self.curve(times)
+            return ratio * earlier(times) if earlier else ratio
 
-    def plan(self, plan: Plan) -> None:
-        gains: list[tuple[Gain, int]] = []
-        moveout = 0
-        for stage in (step.stage for step in plan.steps):
-            moveout += {"nmo": 1, "inverse_nmo": -1}.get(stage.name, 0)
-            if isinstance(stage, Gain | RemoveGain):
-                gains = [*gains, (stage, moveout)] if isinstance(stage, Gain) else []
-        if not gains:
-            raise InputError("there is no `gain` before it to remove.")
-        if any(gain.power and then != moveout for gain, then in gains):
-            raise InputError(
-                "moveout has shifted the samples since `gain` applied its power of time. Put both "
-                "stages outside `nmo` and `inverse_nmo`, or both between them."
-            )
-        plan.add(self, partial(_Removing, plan, [gain for gain, _ in gains]))
+        solve_gain = levelled if gain.power > 0 else earlier
+        super().__init__(parent, runtime, samples_only=True, solve_gain=solve_gain)
 
-
-class _Gaining(Operation):
-    may_kill = False
-
-    def __init__(self, plan: Plan, gain: Gain, stream: Stream, context: Context) -> None:
-        super().__init__(stream)
-        self._curve, self._balance = gain.curve(plan, stream), gain.balance
+    def curve(self, times: np.ndarray) -> np.ndarray:
+        return (np.maximum(abs(times), self.dt) ** self._gain.power).astype(np.float32)
 
     def apply(self, traces: Traces) -> Traces:
-        samples = traces.samples * self._curve
-        if not self._balance:
+        samples = traces.samples * self.curve(traces.times)
+        if not self._gain.balance:
             return replace(traces, samples=samples)
         energy = np.einsum("ij,ij->i", samples, samples, dtype=float)
         rms = np.sqrt(energy / np.maximum(np.diff(traces.unmuted)[:, 0], 1)).astype(np.float32)
@@ -85,13 +59,38 @@ class _Gaining(Operation):
         return replace(traces, samples=samples / rms[:, None], balance=traces.balance * rms)
 
 
-class _Removing(Operation):
-    may_kill = False
+class RemoveGain(Stage):
+    """Undoes every `gain` and `agc` before it. A made trace takes its gain from its neighbours."""
 
-    def __init__(self, plan: Plan, gains: list[Gain], stream: Stream, context: Context) -> None:
-        super().__init__(stream)
-        self._curve = np.prod([gain.curve(plan, stream) for gain in gains], axis=0)
+    name = "remove_gain"
 
-    def apply(self, traces: Traces) -> Traces:
-        samples = traces.samples * traces.balance[:, None].astype(np.float32) / self._curve
-        return replace(traces, samples=samples, balance=np.ones(len(traces)))
+    def check(self, before: Sequence[Stage]) -> None:
+        gains: list[tuple[Stage, int]] = []
+        moveout = 0
+        for stage in before:
+            moveout += {"nmo": 1, "inverse_nmo": -1}.get(stage.name, 0)
+            if stage.name in ("gain", "agc", self.name):
+                gains = [] if stage.name == self.name else [*gains, (stage, moveout)]
+        if not gains:
+            raise InputError("there is no `gain` or `agc` before it to remove.")
+        if any(isinstance(gain, Gain) and gain.power and then != moveout for gain, then in gains):
+            raise InputError(
+                "moveout has shifted the samples since `gain` applied its power of time. Put both "
+                "stages outside `nmo` and `inverse_nmo`, or both between them."
+            )
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        curve = np.ones(dataset.samples, np.float32)
+        for each in reversed(dataset.lineage()):
+            if isinstance(each.runtime.step.stage, RemoveGain):
+                break
+            if isinstance(each, _Gained):
+                curve *= each.curve(dataset.times)
+
+        def remove(traces: Traces) -> Traces:
+            samples = traces.samples * traces.balance[:, None].astype(np.float32) / curve
+            if traces.envelope is not None:
+                samples *= traces.envelope
+            return replace(traces, samples=samples, balance=np.ones(len(traces)), envelope=None)
+
+        return Mapped(dataset, runtime, remove, samples_only=True, solve_gain=None)

@@ -6,9 +6,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
-from flowcore.data.traces import Stream, Traces, clear_outside
-from flowcore.errors import InputError
-from flowcore.flow.plan import Operation, Plan, Stage
+from flowcore import Dataset, InputError, Runtime, Stage, Traces
+from flowcore.toolkit import Mapped, clear_outside
 
 Line = Annotated[list[tuple[NonNegativeFloat, float]], Field(min_length=1), AfterValidator(sorted)]
 
@@ -31,17 +30,15 @@ class Mute(Stage):
             raise ValueError("give it a `top` or `bottom` line, like `top: [[0, 0.1], [900, 0.6]]`")
         return self
 
-    def plan(self, plan: Plan) -> None:
-        plan.add(self, lambda stream, _: _Muting(stream, self))
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        return _Muted(dataset, runtime, self)
 
 
-class _Muting(Operation):
-    may_kill = False
-
-    def __init__(self, stream: Stream, mute: Mute) -> None:
-        super().__init__(stream)
+class _Muted(Mapped):
+    def __init__(self, parent: Dataset, runtime: Runtime, mute: Mute) -> None:
+        super().__init__(parent, runtime, samples_only=True, muted=True)
         self._mute = mute
-        end = stream.t0 + stream.dt * stream.samples
+        end = self.t0 + self.dt * self.samples
         times = [time for _, time in (*(mute.top or ()), *(mute.bottom or ()))]
         if max(times) > max(10 * end, 20) or (mute.top and min(t for _, t in mute.top) > end):
             raise InputError(
@@ -60,9 +57,13 @@ class _Muting(Operation):
         inside = np.minimum(traces.times - top[:, None], bottom[:, None] - traces.times)
         share = (inside / self._mute.taper).clip(0, 1) if self._mute.taper else 1
         ramp = np.sin(np.pi / 2 * np.float32(share)) ** 2
-        return self.restore(replace(traces, samples=traces.samples * ramp))
+        return clear_outside(replace(traces, samples=traces.samples * ramp), self._range(traces))
 
-    def restore(self, traces: Traces) -> Traces:
-        top, bottom = ((limit - traces.t0) / traces.dt for limit in self._limits(traces))
+    def unmuted(self, traces: Traces) -> np.ndarray:
+        (first, stop), (top, bottom) = self.parent.unmuted(traces).T, self._range(traces).T
+        return np.stack([np.maximum(first, top), np.minimum(stop, bottom)], axis=1)
+
+    def _range(self, traces: Traces) -> np.ndarray:
+        top, bottom = ((limit - self.t0) / self.dt for limit in self._limits(traces))
         limits = np.stack([np.ceil(top - 1e-6), np.floor(bottom + 1e-6) + 1], axis=1)
-        return clear_outside(traces, limits.clip(0, traces.samples.shape[1]).astype(np.int64))
+        return limits.clip(0, self.samples).astype(np.int64)

@@ -1,19 +1,22 @@
 """The `nmo` and `inverse_nmo` stages."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from flowcore.data.traces import Stream, Traces, clear_outside
-from flowcore.errors import InputError
-from flowcore.flow.plan import Context, Operation, Plan, Stage
-from flowcore.flow.scalars import FlowPath
-from flowcore.formats.tables.velocity import Location, read_picks
-from flowcore.formats.tables.velocity_field import VelocityField
-from flowcore.numerics.moveout import carry_mutes, moveout_curves, resample
+from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
+from flowcore.toolkit import (
+    Location,
+    Mapped,
+    VelocityField,
+    carry_mutes,
+    moveout_curves,
+    read_picks,
+    resample,
+)
 
 
 class _Velocities(Stage):
@@ -36,8 +39,8 @@ class Nmo(_Velocities):
     velocity: FlowPath
     """A table of time and RMS velocity, after a location if they vary in space."""
 
-    def plan(self, plan: Plan) -> None:
-        plan.add(self, partial(_Moveout, self, False))
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        return _Moveout(dataset, runtime, self, inverse=False)
 
 
 class InverseNmo(_Velocities):
@@ -48,28 +51,30 @@ class InverseNmo(_Velocities):
     velocity: FlowPath | None = None
     """Default: the table and the settings of the last `nmo`."""
 
-    def plan(self, plan: Plan) -> None:
-        earlier = [step.stage for step in plan.steps if isinstance(step.stage, Nmo)]
-        if not earlier and not self.velocity:
+    def check(self, before: Sequence[Stage]) -> None:
+        if not self.velocity and not any(isinstance(stage, Nmo) for stage in before):
             raise InputError("there is no `nmo` before it to undo. Give it a `velocity` table.")
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        stages = [each.runtime.step.stage for each in dataset.lineage()]
+        earlier = [stage for stage in stages if isinstance(stage, Nmo)]
         inherited = {} if self.velocity else earlier[-1].model_dump()
         own = {
             key: value
             for key, value in self.model_dump(exclude_unset=True).items()
             if key != "velocity" or value
         }
-        plan.add(self, partial(_Moveout, Nmo(**inherited | own), True))
+        return _Moveout(dataset, runtime, Nmo(**inherited | own), inverse=True)
 
 
-class _Moveout(Operation):
-    may_kill = False
-
-    def __init__(self, settings: Nmo, inverse: bool, stream: Stream, context: Context) -> None:
-        super().__init__(stream)
-        source = stream.source
+class _Moveout(Mapped):
+    def __init__(self, parent: Dataset, runtime: Runtime, settings: Nmo, inverse: bool) -> None:
+        source, table = parent.source, parent.lineage()[0].table(())
+        if table.positions != "prestack" and not table.sample["offset"].any() and not parent.grid:
+            table = parent.table()  # a stage may have given the traces their geometry
         if source.angles:
             raise InputError(source.angles)
-        if source.positions != "prestack" and not stream.headers["offset"].any():
+        if table.positions != "prestack" and not table.sample["offset"].any():
             raise InputError(
                 f"{source.name} has no offsets: its source or receiver coordinates and its offset "
                 "header are all zero. If they are at other bytes, give `read` a header map, "
@@ -78,25 +83,33 @@ class _Moveout(Operation):
         picks = read_picks(
             settings.velocity, source.unit, settings.time_unit, settings.velocity_unit
         )
-        times = stream.t0 + stream.dt * np.arange(stream.samples)
-        self.field = VelocityField(picks, times, source, stream.headers, settings.located_by)
+        self.field = VelocityField(picks, parent.times, source, table.sample, settings.located_by)
         self._stretch, self._inverse = settings.stretch_mute or 1e30, inverse
+        velocity = None if inverse else self.field.at
+        super().__init__(parent, runtime, samples_only=True, muted=True, velocity=velocity)
 
     def _curves(self, traces: Traces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         offset, which = traces.offset.astype(float), np.arange(len(traces))
         if self.field.uniform:
             offset, which = np.unique(offset, return_inverse=True)
         velocity = np.ascontiguousarray(self.field.at(traces))
-        settings = float(traces.t0), float(traces.dt), self._stretch, self._inverse
+        settings = float(self.t0), float(self.dt), self._stretch, self._inverse
         return *moveout_curves(offset, velocity, *settings), which
 
     def apply(self, traces: Traces) -> Traces:
         curves, valid, which = self._curves(traces)
         valid = carry_mutes(curves, valid, which, traces.unmuted)
-        return replace(
-            traces, samples=resample(traces.samples, curves, valid, which), unmuted=valid
-        )
+        holes, envelope = traces.holes, traces.envelope
+        if holes is not None or envelope is not None:
+            nearest = np.rint(curves).astype(np.intp).clip(0, self.samples - 1)[which]
+            holes, envelope = (
+                None if each is None else np.take_along_axis(each, nearest, axis=1)
+                for each in (holes, envelope)
+            )
+        samples = resample(traces.samples, curves, valid, which)
+        if holes is not None:
+            samples[holes] = 0
+        return replace(traces, samples=samples, unmuted=valid, holes=holes, envelope=envelope)
 
-    def restore(self, traces: Traces) -> Traces:
-        _, valid, which = self._curves(traces)
-        return clear_outside(traces, valid[which])
+    def unmuted(self, traces: Traces) -> np.ndarray:
+        return carry_mutes(*self._curves(traces), self.parent.unmuted(traces))

@@ -6,17 +6,8 @@ from typing import Any
 import numpy as np
 
 import flowcore.headers as fields
-from flowcore.completion.selection import decibels
-from flowcore.data.traces import Stream, Traces
-from flowcore.errors import InputError
-from flowcore.flow.plan import Context, Plan, Sink, Stage
-from flowcore.flow.scalars import FlowPath
-from flowcore.formats.opening import open_source
-from flowcore.formats.segy.reading import SegyOptions
-from flowcore.stages.decimate import Decimate
-from flowcore.stages.stack import Stack
-from flowcore.synthetic.reference import Reference
-from flowcore.synthetic.volume import SyntheticVolume
+from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
+from flowcore.toolkit import Binned, Completed, Reference, Sink, Watched, decibels, open_source
 
 
 class Quality(Stage):
@@ -29,58 +20,55 @@ class Quality(Stage):
     """
 
     name = "quality"
+    observes = True
 
     reference: FlowPath | None = None
     """The true traces, as SEG-Y, SU or `.npy`: matched by cell after `bin`, or else in order.
     Default: those of `synth` without their noise, or the input as it was before `decimate`."""
 
-    def plan(self, plan: Plan) -> None:
-        before = [type(step.stage) for step in plan.steps]
-        gridded, where = "grid" in plan.places, plan.where
-        moved = Stack in before or bool(plan.completion and plan.completion.onto)
-
-        def bind(stream: Stream, context: Context) -> Sink:
-            if self.reference:
-                reference = Reference(open_source([self.reference], SegyOptions()), stream, {})
-            elif moved:
-                raise InputError(
-                    "after `stack` or `onto` the traces are no longer the input's, so there is "
-                    "nothing to compare them with. Give a `reference` file."
-                )
-            elif Decimate in before or isinstance(stream.source, SyntheticVolume):
-                reference = Reference(stream.source, stream, plan.ranges)
-            else:
-                raise InputError(
-                    f"there is nothing to compare with: the true traces of {stream.source.name} "
-                    "are not known. Give a `reference` file, withhold traces with `decimate`, or "
-                    "give `complete` a `holdout`."
-                )
-            return _Comparing(stream, reference, gridded, where)
-
-        plan.add(self, bind)
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        later = dataset.lineage()[1:]
+        before = {each.runtime.step.name for each in later}
+        completions = [each.completion for each in later if isinstance(each, Completed)]
+        if self.reference:
+            reference = Reference(open_source([self.reference]), dataset)
+        elif "stack" in before or any(each.onto for each in completions):
+            raise InputError(
+                "after `stack` or `onto` the traces are no longer the input's, so there is "
+                "nothing to compare them with. Give a `reference` file."
+            )
+        elif "decimate" in before or dataset.source.reference(np.arange(1)) is not None:
+            reference = Reference(dataset.source, dataset)
+        else:
+            raise InputError(
+                f"there is nothing to compare with: the true traces of {dataset.source.name} "
+                "are not known. Give a `reference` file, withhold traces with `decimate`, or "
+                "give `complete` a `holdout`."
+            )
+        has_fold = any(isinstance(each, Binned | Completed) for each in later)
+        return Watched(dataset, runtime, _Comparing(reference, has_fold))
 
 
 class _Comparing(Sink):
-    def __init__(self, stream: Stream, reference: Reference, gridded: bool, where: str) -> None:
-        super().__init__(stream)
-        self._reference, self._gridded, self._where = reference, gridded, where
+    def __init__(self, reference: Reference, has_fold: bool) -> None:
+        self._reference, self._has_fold = reference, has_fold
 
-    def collect(self, traces: Traces) -> np.ndarray:
+    def collect(self, rows: np.ndarray, traces: Traces) -> np.ndarray:
         """The count, the signal energy and the error energy: of all traces, and of made ones."""
-        which, truth = self._reference.traces(traces.index)
+        which, truth = self._reference.traces(rows, traces.index)
         difference = traces.samples[which].astype(truth.dtype, copy=False)
         difference[~traces.live[which]] = 0
         difference -= truth
         energies = [np.einsum("ij,ij->i", each, each, dtype=float) for each in (truth, difference)]
         table = np.array([np.ones(len(which)), *energies])
-        made = (traces.headers[fields.FOLD][which] == 0) & self._gridded
+        made = (traces.headers[fields.FOLD][which] == 0) & self._has_fold
         return np.array([table.sum(axis=1), table[:, made].sum(axis=1)])
 
     def conclude(self, collected: list[Any]) -> dict[str, Any]:
         totals = sum(collected, np.zeros((2, 3)))
         if not totals[0, 1]:
             raise InputError(
-                f"{self._where}: there is nothing to compare with: the reference has no signal "
+                "there is nothing to compare with: the reference has no signal "
                 "where these traces lie. Check that it covers the same survey."
             )
         entry = {}

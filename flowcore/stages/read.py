@@ -1,15 +1,31 @@
 """The `read` stage."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from flowcore.data.source import Source
-from flowcore.errors import InputError
-from flowcore.flow.plan import Plan, Stage
-from flowcore.flow.scalars import FlowPath
-from flowcore.formats.opening import open_source
-from flowcore.formats.segy.reading import HeaderName, SegyOptions
+from flowcore import Dataset, FlowPath, InputError, InputStage, Parameters, Runtime
+from flowcore.headers import header_name
+from flowcore.toolkit import (
+    Input,
+    find_plugin,
+    formats,
+    key_error,
+    keys_of,
+    open_source,
+    read_options,
+    refuse_unknown,
+)
 
 
 def _as_list(value: Any) -> Any:
@@ -26,20 +42,46 @@ Range = Annotated[
 ]
 
 
-class Read(Stage, SegyOptions):
-    """Reads SEG-Y, SU or `.npy`, recognised by content."""
+class Read(InputStage):
+    """Reads any installed format, recognised by content. Other keys are the format's options."""
 
     name = "read"
+    model_config = ConfigDict(extra="allow")
 
     path: Annotated[
         list[FlowPath], BeforeValidator(_as_list, json_schema_input_type=str | list[str])
     ] = Field(min_length=1)
     """A file, a pattern such as `shots/*.sgy`, or a list of them."""
-    where: dict[HeaderName, Range] = Field(default_factory=dict)
+    where: dict[Annotated[str, AfterValidator(header_name)], Range] = Field(default_factory=dict)
     """Read only the traces whose headers lie in these ranges, ends included:
     `{FieldRecord: [10, 80], offset: [0, 900]}`."""
-    axes: list[str] | None = None
-    """Names for an array's spatial axes. Default: axis0, axis1 and so on."""
+    format: str | None = None
+    """Default: as the content shows. `flowcore plugins` lists them."""
+
+    _options: Parameters = PrivateAttr()
+
+    @classmethod
+    def borrowed(cls) -> Sequence[type[Parameters]]:
+        return [kind.Reading for kind in formats()]
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_options(cls, given: Any, handler: Any) -> "Read":
+        if isinstance(given, dict):
+            refuse_unknown(given, [k for m in (cls, *cls.borrowed()) for k in keys_of(m)])
+        stage: Read = handler(given)
+        try:
+            if stage.format:
+                find_plugin("format", stage.format)
+        except InputError as error:
+            raise key_error("format", str(error)) from None
+        stage._options = next(iter(read_options(stage.model_extra or {}, stage.format).values()))
+        return stage
+
+    @model_serializer(mode="wrap")
+    def _with_format_options(self, handler: Any, info: Any) -> dict[str, Any]:
+        options = self._options.model_dump(mode=info.mode, exclude_defaults=info.exclude_defaults)
+        return options | {k: v for k, v in handler(self).items() if k in type(self).model_fields}
 
     @field_validator("where")
     @classmethod
@@ -51,16 +93,12 @@ class Read(Stage, SegyOptions):
                 )
         return where
 
-    def plan(self, plan: Plan) -> None:
-        plan.start(self._open)
-        plan.ranges = self.where
-
-    def _open(self, seed: int) -> Source:
-        source = open_source(self.path, self, self.axes)
+    def open(self, runtime: Runtime) -> Dataset:
+        source = open_source(self.path, self.model_extra, self.format)
         if source.dt is None:
             raise InputError(
                 f"{source.dt_problem} Give `read` a `dt` in seconds, like `dt: 0.004`."
             )
         if source.axes and self.where:
             raise InputError(f"{source.name} is an array and has no headers. Remove `where`.")
-        return source
+        return Input(source, runtime, self.where)

@@ -1,11 +1,12 @@
 """The `select` stage."""
 
+from collections.abc import Sequence
+
 from pydantic import model_validator
 
-from flowcore.completion.selection import Rule
-from flowcore.errors import InputError
-from flowcore.flow.plan import Plan, Stage
-from flowcore.parameters import key_error
+from flowcore import Dataset, InputError, Runtime, Stage
+from flowcore.stages.complete import Complete
+from flowcore.toolkit import Completed, Rule, key_error
 
 
 class Select(Stage, Rule):
@@ -19,13 +20,19 @@ class Select(Stage, Rule):
             raise key_error("refine", "`refine` needs `by: holdout` and `scope: window`.")
         return self
 
-    def plan(self, plan: Plan) -> None:
-        plan.once("select")
-        plan.choose_by(self)
-        assert plan.completion
-        settings = plan.completion.sweep.settings
+    def check(self, before: Sequence[Stage]) -> None:
+        settings = before[-1].sweep.settings if isinstance(before[-1], Complete) else []
+        if len(settings) < 2:
+            raise InputError(
+                "there is nothing to choose from. Before it, give `complete` a sweep such as "
+                "`rank: {values: [2, 4, 8]}`."
+            )
         if self.by != "holdout" and (len(settings[0]) > 1 or len(settings) < 3):
             raise InputError(
                 f"`by: {self.by}` reads a curve, so it needs one swept parameter with three or "
                 "more values. Change the sweep, or use `by: holdout`."
             )
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        assert isinstance(dataset, Completed)
+        return dataset.choosing(self, runtime)

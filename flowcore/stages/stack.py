@@ -1,15 +1,14 @@
 """The `stack` stage."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 import flowcore.headers as fields
-from flowcore.data.traces import Stream, Traces, mean_unmuted
-from flowcore.errors import InputError, suggest
-from flowcore.flow.plan import Context, Operation, Plan, Stage
-from flowcore.geometry import numbering
-from flowcore.geometry.grid import OFFSET_AXES, Grid
+from flowcore import Dataset, InputError, Runtime, Stage, Traces
+from flowcore.stages.needs import grid_of
+from flowcore.toolkit import OFFSET_AXES, Grid, Tiles, merged, number_cells, suggest
 
 _CARRIED = ("CDP", "INLINE_3D", "CROSSLINE_3D", "CoordinateUnits")
 
@@ -22,16 +21,8 @@ class Stack(Stage):
     over: list[str] | None = None
     """The axes to stack. Default: offset, offset_x, offset_y and azimuth."""
 
-    def plan(self, plan: Plan) -> None:
-        plan.need_grid()
-        plan.add(self, self._bind)
-
-    def _bind(self, stream: Stream, context: Context) -> Operation:
-        grid = stream.grid
-        if grid is None:
-            raise InputError(
-                "traces at given positions (`onto`) have no bins. Stack them in another flow."
-            )
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        grid = grid_of(dataset)
         for name in set(self.over or ()) - set(grid.names):
             raise InputError(f"the grid has no axis {name!r}. {suggest(name, grid.names)}")
         stacked = grid.without(tuple(self.over or OFFSET_AXES))
@@ -46,20 +37,51 @@ class Stack(Stage):
                 f"the axes {', '.join(grid.names)} do not gather traces by midpoint. Bin by "
                 "midpoint or CDP, and offset; or name some of the axes in `over`."
             )
-        return _Stacking(replace(stream, grid=stacked, count=stacked.count), grid)
+        return _Stacked(dataset, runtime, grid, stacked)
 
 
-class _Stacking(Operation):
-    def __init__(self, stream: Stream, gathers: Grid) -> None:
-        super().__init__(stream)
+class _Stacked(Dataset):
+    parent: Dataset
+    grid: Grid
+
+    def __init__(self, parent: Dataset, runtime: Runtime, gathers: Grid, grid: Grid) -> None:
+        assert isinstance(parent.blocks, Tiles)
+        if (blocks := parent.blocks.over(grid)) is None:
+            cells = math.prod(parent.blocks.shape) * grid.count // gathers.count
+            parent, blocks = parent.stored(), Tiles(grid, cells)
+        super().__init__(
+            parent,
+            runtime,
+            grid=grid,
+            count=grid.count,
+            blocks=blocks,
+            random_access=False,
+            velocity=None,
+        )
         self._gathers = gathers
+        self._kept = [gathers.names.index(name) for name in grid.names]
 
-    def apply(self, traces: Traces) -> Traces:
-        grid = self.stream.grid
-        assert grid
-        kept = [self._gathers.names.index(name) for name in grid.names]
+    def read(self, rows: np.ndarray) -> Traces:
+        return self.blocks.collect(rows, lambda _, some: self._stacked(self._gathered(some)))
+
+    def unmuted(self, traces: Traces) -> np.ndarray:
+        return np.tile([0, self.samples], (len(traces), 1))
+
+    def _gathered(self, rows: np.ndarray) -> Traces:
+        gathers, wanted = self._gathers, self.grid.numbers(rows)
+        box = [(0, length) for length in gathers.shape]
+        for axis, along in zip(self._kept, self.grid.unravel(wanted).T, strict=True):
+            box[axis] = int(along.min()), int(along.max()) + 1
+        numbers = gathers.written_in(tuple(box))
+        return self.parent.read(gathers.rows(numbers[np.isin(self._homes(numbers), wanted)]))
+
+    def _homes(self, numbers: np.ndarray) -> np.ndarray:
+        return self.grid.ravel(self._gathers.unravel(numbers)[:, self._kept])
+
+    def _stacked(self, traces: Traces) -> Traces:
+        grid = self.grid
         numbers, first, groups, sizes = np.unique(
-            grid.ravel(self._gathers.unravel(traces.index)[:, kept]),
+            self._homes(traces.index),
             return_index=True,
             return_inverse=True,
             return_counts=True,
@@ -79,26 +101,18 @@ class _Stacking(Operation):
             offset = np.zeros(len(numbers))
             six = np.tile(six[:, 4:], 3)
         fields.set_coordinates(headers, six, traces.headers["SourceGroupScalar"][first])
-        numbering.number(grid, headers, numbers)
+        number_cells(grid, headers, numbers)
         live = total(traces.live)
         headers["offset"] = np.rint(offset)
         headers["NStackedTraces"] = live.clip(max=2**15 - 1)
         headers[fields.FOLD] = total(traces.headers[fields.FOLD])
         headers["TraceIdentificationCode"] = np.where(live > 0, 1, 2)
-
-        unmuted = np.tile([traces.samples.shape[1], 0], (len(numbers), 1))
-        np.minimum.at(unmuted[:, 0], groups[traces.live], traces.unmuted[traces.live, 0])
-        np.maximum.at(unmuted[:, 1], groups[traces.live], traces.unmuted[traces.live, 1])
-        unmuted[live == 0] = 0
         return replace(
             traces,
-            samples=mean_unmuted(traces, groups, len(numbers)),
             headers=headers,
             source=six[:, :2],
             receiver=six[:, 2:4],
             offset=offset,
-            live=live > 0,
-            unmuted=unmuted,
-            balance=np.exp(total(np.log(traces.balance)) / sizes),
             index=numbers,
+            **merged(traces, groups, len(numbers)),
         )

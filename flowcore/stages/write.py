@@ -1,79 +1,126 @@
 """The `write` stage."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import model_validator
+import numpy as np
+from pydantic import ConfigDict, PrivateAttr, model_serializer, model_validator
 
-from flowcore.data.traces import Stream, Traces
-from flowcore.errors import InputError
-from flowcore.flow.plan import Context, Plan, Sink, Stage
-from flowcore.flow.scalars import FlowPath
-from flowcore.formats.rows import write_rows
-from flowcore.formats.segy.writing import Encoder, NpyEncoder, SegyEncoder, SuEncoder
-from flowcore.parameters import key_error
-
-_FORMATS = {".sgy": "segy", ".segy": "segy", ".seg": "segy", "": "segy", ".su": "su", ".npy": "npy"}
+from flowcore import (
+    Dataset,
+    FlowPath,
+    Format,
+    InputError,
+    Parameters,
+    Runtime,
+    Stage,
+    Traces,
+    Writer,
+)
+from flowcore.toolkit import (
+    Sink,
+    View,
+    Watched,
+    find_plugin,
+    formats,
+    key_error,
+    keys_of,
+    refuse_unknown,
+)
 
 
 class Write(Stage):
-    """Writes the traces as IEEE floats, and passes them on."""
+    """Writes the traces in any installed format, and passes them on. Other keys are its options."""
 
     name = "write"
+    observes = True
+    model_config = ConfigDict(extra="allow")
 
     path: FlowPath
     """The file. It appears only when the whole run is complete; missing folders are made."""
-    format: Literal["segy", "su", "npy"] | None = None
-    """Default: by the extension (.sgy, .segy, .seg or none; .su; .npy)."""
-    byte_order: Literal["big", "little"] = "big"
-    """Of SEG-Y and SU."""
+    format: str | None = None
+    """Default: by the extension. .sgy, .segy, .seg or none is `segy`; .su, .npy and .zarr are
+    named for theirs."""
 
-    @model_validator(mode="after")
-    def _has_a_format(self) -> "Write":
-        if self.path.name in ("", "..") or not (
-            self.format or self.path.suffix.lower() in _FORMATS
-        ):
-            raise key_error(
-                "path",
-                f"the name {str(self.path)!r} does not show a format. End it in .sgy, .su or .npy, "
-                "or give `format`.",
-            )
-        return self
+    _format: Format = PrivateAttr()
+    _options: Parameters = PrivateAttr()
 
-    def plan(self, plan: Plan) -> None:
-        if self.path.resolve() in [each.resolve() for each in plan.outputs]:
-            raise InputError(f"{self.path} is written twice. Give each `write` its own file.")
-        plan.add(self, self._bind)
-        plan.outputs.append(self.path)
+    @classmethod
+    def borrowed(cls) -> Sequence[type[Parameters]]:
+        return [kind.Writing for kind in formats()]
 
-    def _bind(self, stream: Stream, context: Context) -> "_Writing":
-        order = ">" if self.byte_order == "big" else "<"
-        encoder: Encoder
-        match self.format or _FORMATS[self.path.suffix.lower()]:
-            case "npy":
-                encoder = NpyEncoder(stream)
-            case "su":
-                encoder = SuEncoder(stream, order)
-            case _:
-                encoder = SegyEncoder(stream, context.history, order)
-        return _Writing(stream, encoder, self.path, context.destinations[self.path])
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_format(cls, given: Any, handler: Any) -> "Write":
+        if isinstance(given, dict):
+            refuse_unknown(given, [k for m in (cls, *cls.borrowed()) for k in keys_of(m)])
+        stage: Write = handler(given)
+        stage._format = kind = _format(stage.path, stage.format)
+        options = dict(stage.model_extra or {})
+        if "byte_order" not in keys_of(kind.Writing):  # version 1 of the flow allows it anywhere
+            options.pop("byte_order", None)
+        stage._options = kind.Writing.model_validate(options)
+        return stage
+
+    @model_serializer(mode="wrap")
+    def _with_format_options(self, handler: Any, info: Any) -> dict[str, Any]:
+        return handler(self) | self._options.model_dump(mode=info.mode)
+
+    @property
+    def outputs(self) -> Sequence[Path]:
+        return (self.path,)
+
+    def check(self, before: Sequence[Stage]) -> None:
+        path, kind = self.path, self._format
+        if path.resolve() in [each.resolve() for stage in before for each in stage.outputs]:
+            raise InputError(f"{path} is written twice. Give each `write` its own file.")
+        if kind.folder and path.exists():
+            if not path.is_dir() or (any(path.iterdir()) and not kind.recognises(path)):
+                raise InputError(
+                    f"the output {path} exists, and is no {kind.name} folder that could be "
+                    "replaced. Choose another name."
+                )
+        elif path.exists() and not path.is_file():
+            raise InputError(f"the output {path} is a folder or a device. Name a file.")
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        here = View(dataset, runtime)
+        writer = self._format.create(runtime.destination(self.path), here, self._options)
+        for warning in writer.warnings:
+            runtime.warn(f"{self.path}: {warning}")
+        return Watched(dataset, runtime, _Writing(writer, self.path, dataset.count))
+
+
+def _format(path: Path, name: str | None) -> Format:
+    if name:
+        try:
+            kinds = [find_plugin("format", name)()]
+        except InputError as error:
+            raise key_error("format", str(error)) from None
+    else:
+        kinds = [kind for kind in formats() if path.suffix.lower() in kind.suffixes]
+    if not kinds or path.name in ("", ".."):
+        endings = ", ".join(kind.suffixes[0] for kind in formats() if kind.suffixes)
+        raise key_error(
+            "path",
+            f"the name {str(path)!r} does not show a format. End it in one of {endings}, or give "
+            "`format`.",
+        )
+    return kinds[0]
 
 
 class _Writing(Sink):
-    def __init__(self, stream: Stream, encoder: Encoder, path: Path, unfinished: Path) -> None:
-        super().__init__(stream)
-        self._encoder, self._unfinished = encoder, unfinished
-        self.path, self.size = path, encoder.size
-        if type(encoder) is SuEncoder and stream.source.unit == "ft":
-            self.warnings = (f"SU has no word for feet: read {path} with `coordinate_unit: ft`.",)
+    def __init__(self, writer: Writer, path: Path, count: int) -> None:
+        self._writer, self._count = writer, writer.count or count
+        self.path, self.size = path, writer.size
 
     def open(self) -> None:
-        with self._unfinished.open("xb") as file:
-            file.write(self._encoder.preamble)
-            file.truncate(self.size)
+        self._writer.begin()
 
-    def collect(self, traces: Traces) -> None:
-        write_rows(self._unfinished, len(self._encoder.preamble), *self._encoder.encode(traces))
+    def collect(self, rows: np.ndarray, traces: Traces) -> Any:
+        return self._writer.write(rows, traces)
 
     def conclude(self, collected: list[Any]) -> dict[str, Any]:
-        return {"path": self.path, "traces": self._encoder.count, "bytes": self.size}
+        self._writer.commit(collected)
+        return {"path": self.path, "traces": self._count, "bytes": self.size}

@@ -12,8 +12,7 @@ from typing import BinaryIO, Literal
 
 import numpy as np
 
-from flowcore.errors import InputError
-from flowcore.formats.rows import read_rows
+from flowcore import InputError, read_rows
 from flowcore.formats.segy.samples import FORMATS, decode, sample_size
 
 MAX_SAMPLES = 1_000_000

@@ -8,11 +8,9 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 import flowcore.headers as fields
-from flowcore.data.source import Source
-from flowcore.errors import InputError
+from flowcore import InputError, Parameters, ReadOptions, Source
 from flowcore.formats.segy.layout import MAX_SAMPLES, Layout, find_layout
 from flowcore.formats.segy.samples import FORMATS, decode, sample_size
-from flowcore.parameters import Parameters
 
 _CODES = {"int16": 3, "int32": 2, "float32": 5, "float64": 6, "ibm": 1}
 # Where revision 2's first header extension keeps coordinates as doubles, which overrule.
@@ -41,13 +39,9 @@ def _as_word(value: Any) -> Any:
     return value if isinstance(value, dict | HeaderWord) else {"byte": value}
 
 
-class SegyOptions(Parameters):
+class SegyOptions(ReadOptions):
     """What a user can say about a file whose headers are wrong or unusual."""
 
-    dt: float | None = Field(None, ge=1e-9, le=1e3)
-    """Sample interval in seconds. Needed for `.npy`; overrules the headers of other files."""
-    t0: float | None = Field(None, ge=-1e4, le=1e4)
-    """Time of the first sample in seconds. Overrules the delay in the headers."""
     samples: int | None = Field(None, gt=0, le=MAX_SAMPLES)
     """Samples in each trace. Overrules the headers."""
     byte_order: Literal["big", "little"] | None = None

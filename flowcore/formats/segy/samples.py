@@ -6,7 +6,7 @@ segyio's IBM conversion is not used: it assumes a normalised mantissa, and so re
 
 import numpy as np
 
-from flowcore.numerics.jit import kernel
+from flowcore.numerics import kernel
 
 # By format code: a name, and the NumPy type or, for three-byte integers, its like.
 FORMATS = {

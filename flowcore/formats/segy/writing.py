@@ -4,115 +4,80 @@ Any process can then write any trace at its known offset. segyio's own writer is
 one process and a call for each header, and it drops the delay.
 """
 
-import io
 import re
 import struct
 import textwrap
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
-from numpy.lib import format as npy
 
 import flowcore.headers as fields
-from flowcore.data.traces import Stream, Traces
-from flowcore.errors import InputError
-
-HEADERS_VERSION = 1
-"""Of what flowcore puts in trace headers; the text header states it."""
+from flowcore import Dataset, InputError, RecordWriter, Traces
 
 
-class Encoder(ABC):
-    """Turns a stream into a preamble and fixed-length records."""
-
-    preamble: bytes = b""
-    count: int
-    record: int
-
-    @property
-    def size(self) -> int:
-        return len(self.preamble) + self.count * self.record
-
-    @abstractmethod
-    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
-        """The traces' rows in the file, and their bytes."""
-
-
-class NpyEncoder(Encoder):
-    """The whole grid as float32, with zeros for dead and unwritten cells."""
-
-    def __init__(self, stream: Stream) -> None:
-        shape = (*(stream.grid.shape if stream.grid else (stream.count,)), stream.samples)
-        header = io.BytesIO()
-        npy.write_array_header_1_0(header, {"descr": "<f4", "fortran_order": False, "shape": shape})
-        self.preamble = header.getvalue()
-        self.count, self.record = int(np.prod(shape[:-1])), 4 * stream.samples
-
-    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
-        samples = traces.samples
-        if not traces.live.all():
-            samples = np.where(traces.live[:, None], samples, 0)
-        return traces.index, np.ascontiguousarray(samples, "<f4").view(np.uint8)
-
-
-class SuEncoder(Encoder):
+class SuEncoder(RecordWriter):
     """Trace headers and IEEE floats."""
 
-    def __init__(self, stream: Stream, order: str = ">") -> None:
-        self._stream, self._order = stream, order
-        self._interval = round(stream.dt * 1e6)
-        if not 0 < self._interval < 2**15 or abs(self._interval - stream.dt * 1e6) > 1e-3:
+    def __init__(self, path: Path, dataset: Dataset, order: str = ">") -> None:
+        self._dataset, self._order = dataset, order
+        self._interval = round(dataset.dt * 1e6)
+        if not 0 < self._interval < 2**15 or abs(self._interval - dataset.dt * 1e6) > 1e-3:
             raise InputError(
                 f"SEG-Y and SU hold a whole number of microseconds up to 32,767 between samples, "
-                f"and the data has {stream.dt * 1e6:g}. Write .npy, or correct `dt` in `read`."
+                f"and the data has {dataset.dt * 1e6:g}. Write .npy, or correct `dt` in `read`."
             )
-        if stream.samples >= 2**16:
+        if dataset.samples >= 2**16:
             raise InputError(
-                f"SEG-Y and SU hold up to 65,535 samples, and the data has {stream.samples:,}. "
+                f"SEG-Y and SU hold up to 65,535 samples, and the data has {dataset.samples:,}. "
                 "Write .npy instead."
             )
-        self._delay = _delay_and_scalar(stream.t0)
-        self.count, self.record = stream.count, 240 + 4 * stream.samples
+        self._delay = _delay_and_scalar(dataset.t0)
+        super().__init__(path, b"", dataset.count, 240 + 4 * dataset.samples)
+        if type(self) is SuEncoder and dataset.source.unit == "ft":
+            self.warnings = ["SU has no word for feet: read it with `coordinate_unit: ft`."]
 
-    def encode(self, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
+    def encode(self, rows: np.ndarray, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
         records = np.empty((len(traces), self.record), np.uint8)
         records[:, 240:].view(f"{self._order}f4")[:] = traces.samples
         headers = records[:, :240].view(fields.HEADER)[:, 0]
         headers[:] = traces.headers
-        headers["TRACE_SAMPLE_COUNT"] = self._stream.samples
+        headers["TRACE_SAMPLE_COUNT"] = self._dataset.samples
         headers["TRACE_SAMPLE_INTERVAL"] = self._interval
         # Other readers would apply the junk that old files hold in the time scalar.
         junk = (fields.time_unit(headers) == 1e-3) & (abs(headers["ScalarTraceHeader"]) != 1)
         headers["ScalarTraceHeader"][junk] = 0
         stale = abs(fields.delays(headers) - traces.t0) > 1e-8
         headers["DelayRecordingTime"][stale], headers["ScalarTraceHeader"][stale] = self._delay
-        muted = traces.unmuted[:, 0] > 0
+        muted = (traces.unmuted[:, 0] > 0) & (self._dataset.muted | (headers["MuteTimeEND"] != 0))
         ends = (traces.t0 + traces.dt * traces.unmuted[:, 0]) / fields.time_unit(headers)
         headers["MuteTimeEND"][muted] = np.rint(ends[muted]).clip(0, 2**15 - 1)
         if self._order == "<":
             records[:, :240] = records.take(fields.SWAPPED, axis=1)
-        return self._stream.rows(traces), records
+        return rows, records
 
 
 class SegyEncoder(SuEncoder):
     """Revision 1, big-endian, with no extended text headers: the form that every reader opens."""
 
-    def __init__(self, stream: Stream, history: Sequence[str], order: str = ">") -> None:
-        super().__init__(stream, order)
-        words = list(struct.unpack(">3i24h", stream.source.binary[:60].ljust(60, b"\0")))
-        if stream.grid and not stream.grid.native:
-            ensemble = min(stream.grid.ensemble, 2**15 - 1)
+    def __init__(self, path: Path, dataset: Dataset, order: str = ">") -> None:
+        super().__init__(path, dataset, order)
+        words = list(struct.unpack(">3i24h", dataset.source.binary[:60].ljust(60, b"\0")))
+        if dataset.grid and not dataset.grid.native:
+            ensemble = min(dataset.grid.ensemble, 2**15 - 1)
             words[3:5] = ensemble, 0
-            if any(name.startswith("midpoint") for name in stream.grid.names):
+            if any(name.startswith("midpoint") for name in dataset.grid.names):
                 words[10:12] = ensemble, 2 if ensemble > 1 else 4  # CDP gathers, or stacked
         words[5] = self._interval
-        words[7] = stream.samples - 2**16 * (stream.samples >= 2**15)
+        words[7] = dataset.samples - 2**16 * (dataset.samples >= 2**15)
         words[9] = 5
-        words[24] = 2 if stream.source.unit == "ft" else 1
+        words[24] = 2 if dataset.source.unit == "ft" else 1
         binary = bytearray(400)
         struct.pack_into(f"{order}3i24h", binary, 0, *words)
         struct.pack_into(f"{order}Hhh", binary, 300, 0x0100, 1, 0)
-        self.preamble = _with_history(text_lines(stream.source.text), history) + bytes(binary)
+        history = dataset.runtime.step.history
+        self.preamble = _with_history(text_lines(dataset.source.text), history) + bytes(binary)
+        self.size += len(self.preamble)
 
 
 def text_lines(raw: bytes) -> list[str]:

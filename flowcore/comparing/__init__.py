@@ -1,0 +1,1 @@
+"""Scores and times several solvers on the same withheld traces."""

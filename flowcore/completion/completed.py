@@ -1,0 +1,156 @@
+"""The dataset that `complete` returns. It is backed by the saved pieces of its windows."""
+
+import copy
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import flowcore.headers as fields
+from flowcore.completion import selection
+from flowcore.completion.blending import blend
+from flowcore.completion.pieces import Completion, Pieces
+from flowcore.completion.records import SelectionRecord, WindowRecord
+from flowcore.completion.selection import Rule
+from flowcore.completion.solver import Solver
+from flowcore.completion.supply import Supply
+from flowcore.data.dataset import Dataset
+from flowcore.data.partition import Tiles
+from flowcore.data.traces import Traces, clear_outside
+from flowcore.errors import InputError, blaming
+from flowcore.geometry.grid import Box
+from flowcore.runtime.budget import Cost
+from flowcore.runtime.meter import timing
+from flowcore.runtime.runtime import Runtime
+
+MAX_WINDOW_SAMPLES = 2**32
+# Copies of a window's samples that the engine and a solver hold at once.
+_WINDOW_COPIES = 8
+# The bytes of a trace besides its samples: in memory, and in a piece.
+_HELD, _SAVED = 300, 24
+# A solver rehearses on this many windows, where the survey has more than one besides.
+_REHEARSALS = 3
+
+
+class Completed(Dataset):
+    """Its parent's windows, solved and blended."""
+
+    parent: Dataset
+
+    def __init__(self, parent: Dataset, runtime: Runtime, completion: Completion) -> None:
+        self.completion = completion
+        self.supply = Supply(parent, runtime, completion.onto, completion.max_gap)
+        super().__init__(parent, runtime, random_access=False, **self.supply.targets.description)
+        self.pieces = runtime.shelf("pieces", resumes=True)
+        self.records: list[WindowRecord] = []
+        """On the leading rank, once it is prepared."""
+        self.selection: SelectionRecord | None = None
+        """The choice from a sweep, if it was made once for the survey."""
+        if (samples := math.prod(self.supply.windows.shape) * self.samples) > MAX_WINDOW_SAMPLES:
+            raise InputError(
+                f"{self._a_window} needs {samples:,} samples, and the limit is "
+                f"{MAX_WINDOW_SAMPLES:,}. Give `window` a smaller `size` along the spatial axes."
+            )
+
+    def choosing(self, rule: Rule, runtime: Runtime) -> "Completed":
+        """The same completion, with this rule for its sweep."""
+        other = copy.copy(self)
+        other.completion, other.key = replace(self.completion, rule=rule), runtime.step.key
+        other.pieces = runtime.shelf("pieces", resumes=True)
+        other.runtime = replace(runtime, step=replace(self.runtime.step, key=other.key))
+        return other
+
+    @property
+    def cost(self) -> Cost:
+        supply, windows = self.supply, self.supply.windows
+        cells = math.prod(windows.shape)
+        repeats = len(windows) * cells / math.prod(windows.grid.shape)
+        traces = supply.loads.max() * min(repeats, len(windows))
+        memory = (cells + traces) * (_WINDOW_COPIES * 4 * self.samples + _HELD)
+        width = (
+            self.samples if supply.transform.keeps_all else 2 * len(supply.transform.frequencies)
+        )
+        return Cost(
+            max(memory, super().cost.memory),
+            self.count * repeats * (4 * width + _SAVED),
+            f"{self.runtime.step.where}: {self._a_window}",
+            len(windows),
+        )
+
+    def prepare(self) -> None:
+        windows, chosen = self.supply.windows, self._chosen()
+        pieces = Pieces(self.supply, self.completion, self.runtime.threads(len(windows)))
+
+        def solve(number: int) -> Any:
+            if self.pieces.holds(number):
+                return self.pieces.load(number).notes | {"resumed": True}
+            with blaming(self.runtime.step.where):
+                arrays, record = pieces.solved(chosen, number)
+            with timing("save"):
+                self.pieces.save(number, arrays, dict(record))
+            return record
+
+        # The costliest first, so that no long window is left for the end.
+        order = np.argsort(-self.supply.loads, kind="stable").tolist()
+        records = self.runtime.map(solve, order, "windows", windows.describe)
+        self.records = sorted(records, key=lambda record: record["index"])
+
+    def read(self, rows: np.ndarray) -> Traces:
+        blocks = self.blocks
+        if isinstance(blocks, Tiles):
+            return blocks.collect(rows, lambda tile, some: self.excerpt(some, blocks.box(tile)))
+        return self.excerpt(rows, None)
+
+    def unmuted(self, traces: Traces) -> np.ndarray:
+        """Its traces have their mutes. What follows starts afresh, as a second flow would."""
+        return np.tile([0, self.samples], (len(traces), 1))
+
+    @property
+    def _phase(self) -> str:
+        return "solve"
+
+    @property
+    def _a_window(self) -> str:
+        shape = " x ".join(f"{n:,}" for n in self.supply.windows.shape)
+        return f"a window of {shape} cells and {self.samples:,} samples"
+
+    def _chosen(self) -> Solver | None:
+        """The solver for every window, or None if each chooses its own from the sweep."""
+        supply, runtime = self.supply, self.runtime
+        sweep, rule = self.completion.sweep, self.completion.rule
+
+        def on_some(name: str, count: int, task: Any, combine: Any) -> tuple[list[int], Any]:
+            some, shelf = supply.some(count), runtime.shelf(name, resumes=True)
+            pieces = Pieces(supply, self.completion, runtime.threads(len(some)))
+            remembered = partial(shelf.remembered, compute=partial(task, pieces))
+            with blaming(runtime.step.where):
+                return some, runtime.reduce(
+                    remembered, some, combine, name, supply.windows.describe
+                )
+
+        solver = sweep.solvers[0]
+        if len(sweep.solvers) > 1:
+            if rule.scope == "window":
+                return None
+            some, curves = on_some("choosing", rule.windows, Pieces.curves, selection.combine)
+            self.selection = selection.pick(sweep, curves, rule) | {"windows": some}
+            solver = sweep.solvers[self.selection["index"]]
+        rehearses = type(solver).rehearse is not Solver.rehearse
+        if rehearses and np.count_nonzero(supply.loads) > _REHEARSALS + 1:
+            _, found = on_some("rehearsing", _REHEARSALS, lambda p, n: p.rehearsed(solver, n), list)
+            return solver.informed([each for each in found if each is not None])
+        return solver
+
+    def excerpt(self, rows: np.ndarray, box: Box | None) -> Traces:
+        """Rows that lie in a box, whose surroundings give the made traces their headers."""
+        keeps = self.completion.keep_recorded
+        places = self.supply.targets.places(self, rows, keeps, box)
+        traces, error = blend(self.supply, self.pieces, places, self.completion.max_error)
+        predicted = np.isfinite(error) & traces.live
+        traces.headers[fields.ERROR] = np.where(predicted, np.rint(1e6 * error).clip(1, 1e9), 0)
+        if self.muted:
+            with timing("mute"):
+                traces = clear_outside(traces, self.parent.unmuted(traces))
+        return places.finished(traces, keeps, self.key)

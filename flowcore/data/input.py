@@ -1,0 +1,254 @@
+"""The first dataset of a flow. It scans a source once, in parallel, and then serves its traces."""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+import flowcore.headers as fields
+from flowcore.data import health
+from flowcore.data.dataset import Dataset
+from flowcore.data.source import Source
+from flowcore.data.table import MAIN_HEADERS, Extract, Scan
+from flowcore.data.traces import Traces
+from flowcore.errors import InputError
+from flowcore.geometry.grid import Grid
+from flowcore.runtime.budget import Cost
+from flowcore.runtime.meter import timing
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.runtime import Run, Runtime
+from flowcore.runtime.store import DiskStore
+
+Ranges = Mapping[str, tuple[float, float]]
+# What a trace takes on scratch in the header table and in an index.
+_TABLE_BYTES = 100
+
+
+@dataclass
+class _Summary:
+    """What a scan finds besides the table; chunks' summaries are merged into the survey's."""
+
+    digest: bytes = b""
+    delays: set[float] = field(default_factory=set)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+class Input(Dataset):
+    """The traces of a source whose headers lie in the ranges of `where`, all on one time axis."""
+
+    def __init__(
+        self,
+        source: Source,
+        runtime: Runtime,
+        where: Ranges | None = None,
+        with_ranges: bool = False,
+    ) -> None:
+        self.where, self._with_ranges = where or {}, with_ranges
+        scan = Scan(runtime, source.count, source.samples, () if source.axes else MAIN_HEADERS)
+        parts = runtime.map(
+            lambda chunk: self._scan(source, scan, chunk),
+            len(scan.chunks),
+            scan.label,
+            lambda chunk: f"reading from {source.describe(chunk * scan.chunks.size)}",
+        )
+        summary = runtime.once(lambda: _merged([found for _, found in parts]))
+        self.headers = scan.finish([extract for extract, _ in parts], source.positions)
+        """The table that the scan made."""
+        if not self.headers.count:
+            wanted = " and ".join(
+                f"{name} {low:g}" + f" to {high:g}" * (high > low)
+                for name, (low, high) in self.where.items()
+            )
+            raise InputError(
+                f"no trace of {source.name} has {wanted}. `flowcore info` shows the ranges that "
+                "the file has."
+            )
+        self.ranges, self.warnings = summary.ranges, list(source.notes)
+        t0, samples = self._time_axis(source, sorted(summary.delays))
+        super().__init__(
+            None,
+            runtime,
+            source=source,
+            count=self.headers.count,
+            samples=samples,
+            dt=source.dt or 0.0,
+            t0=t0,
+            positions=source.positions,
+            grid=Grid.of_array(source.axes) if source.axes else None,
+            muted=samples > source.samples,
+        )
+        self._table = self.headers
+        described = f"{self.key} {self.dt} {t0} {source.unit} {source.axes}".encode()
+        self.key = xxhash.xxh3_128_hexdigest(described + summary.digest)
+        self.warnings += self._doubts()
+        for warning in self.warnings:
+            runtime.warn(warning)
+
+    @property
+    def cost(self) -> Cost:
+        return replace(super().cost, scratch=_TABLE_BYTES * self.count)
+
+    def read(self, rows: np.ndarray) -> Traces:
+        with timing("read"):
+            return self._traces(self.headers.origins(rows) if self.where else rows)
+
+    def _labels(self, rows: np.ndarray) -> np.ndarray:
+        return self.source.labels(rows)
+
+    def _traces(self, rows: np.ndarray) -> Traces:
+        """These rows of the source."""
+        headers, samples = self.source.read(rows)
+        live = health.condition(headers, samples, self.source.zero_is_dead) == health.LIVE
+        if not live.all() and (broken := ~np.isfinite(samples).all(axis=1)).any():
+            samples = np.where(broken[:, None], np.float32(0), samples)
+            headers["TraceIdentificationCode"][broken] = 2
+        unmuted = np.tile([0, self.source.samples], (len(rows), 1))
+        if self.samples > self.source.samples:
+            samples, unmuted = self._aligned(headers, samples, unmuted)
+        if headers["MuteTimeEND"].any():  # believed only as far as the samples bear it out
+            ends = (headers["MuteTimeEND"] * fields.time_unit(headers) - self.t0) / self.dt
+            cleared = np.minimum(np.rint(ends), (samples != 0).argmax(axis=1))
+            unmuted[:, 0] = np.maximum(unmuted[:, 0], cleared)
+        source, receiver = fields.positions(headers, self.source.positions)
+        return Traces(
+            samples=samples,
+            dt=self.dt,
+            t0=self.t0,
+            headers=headers,
+            source=source,
+            receiver=receiver,
+            offset=fields.offsets(headers, self.source.positions),
+            live=live,
+            unmuted=unmuted,
+            balance=np.ones(len(rows)),
+            index=rows,
+        )
+
+    def _doubts(self) -> Iterator[str]:
+        source, table = self.source, self.headers
+        if table.wild:
+            named = "; ".join(source.describe(row) for row in table.origins(np.array(table.wild)))
+            yield (
+                f"{table.dead['wild coordinates']:,} traces lie far outside the rest of the survey "
+                f"and count as dead: {named}."
+            )
+        if (broken := table.dead.get("NaN or infinite")) and not source.axes:
+            yield f"{broken:,} traces hold NaN or infinity and count as dead."
+        if len(table.components) > 1:
+            yield f"the traces come from several kinds of sensor, with codes {table.components}."
+        if source.positions == "prestack" and not source.angles and len(table.sample):
+            stated = np.median(abs(table.sample["offset"].astype(float)))
+            measured = np.median(fields.offsets(table.sample, "prestack"))
+            if stated and abs(stated - measured) > 0.1 * stated + 2:
+                yield (
+                    f"the median offset is {measured:g} by the coordinates, which are used, and "
+                    f"{stated:g} by the offset header. Check the coordinate scalar; "
+                    "`coordinate_scalar` in `read` overrules it."
+                )
+
+    def _scan(self, source: Source, scan: Scan, chunk: int) -> tuple[Extract, _Summary]:
+        found, digest = _Summary(), xxhash.xxh3_128()
+
+        def examine(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            headers, samples = source.read(rows)
+            if source.hashed:
+                digest.update(headers.view(np.uint8).data)
+                digest.update(samples.reshape(-1).data)
+            status = health.condition(headers, samples, source.zero_is_dead)
+            if self.where:
+                chosen = within(headers, self.where)
+                rows, headers, status = rows[chosen], headers[chosen], status[chosen]
+            if not source.axes:
+                self._inspect(source, rows, headers, status, found)
+            return rows, headers, status
+
+        extract = scan.add(chunk, map(examine, scan.blocks(chunk)))
+        found.digest = digest.digest()
+        return extract, found
+
+    def _inspect(
+        self,
+        source: Source,
+        rows: np.ndarray,
+        headers: np.ndarray,
+        status: np.ndarray,
+        found: _Summary,
+    ) -> None:
+        """Note the delays and header ranges, and refuse a change of sample interval."""
+        live = status == health.LIVE
+        found.delays |= set(np.unique(fields.delays(headers)[live]).tolist())
+        if source.dt:
+            interval = headers["TRACE_SAMPLE_INTERVAL"]
+            odd = live & (interval > 0) & (abs(interval - source.dt * 1e6) >= 1)
+            for at in np.flatnonzero(odd)[:1]:
+                raise InputError(
+                    f"{source.describe(rows[at])} has a sample interval of {interval[at]} "
+                    f"microseconds, and the file {source.dt * 1e6:g}. Resample the traces to "
+                    "one interval or, if the header is wrong, give `read` the right `dt`."
+                )
+        for name in fields.NAMES if self._with_ranges and len(rows) else ():
+            values = fields.header_values(headers, name)
+            _widen(found.ranges, name, (values.min(), values.max()))
+
+    def _time_axis(self, source: Source, delays: list[float]) -> tuple[float, int]:
+        """The first time and the number of samples that hold every trace."""
+        if source.t0 is not None:
+            return source.t0, source.samples
+        delays = delays or fields.delays(source.read(np.arange(1))[0]).tolist()
+        if len(delays) == 1 or not source.dt:
+            return delays[0], source.samples
+        shifts = (np.array(delays) - delays[0]) / source.dt
+        spread = f"{source.name}: the delay varies from {delays[0]:g} to {delays[-1]:g} s"
+        if abs(shifts - np.rint(shifts)).max() > 1e-3 or shifts[-1] > 10 * source.samples:
+            raise InputError(
+                f"{spread}, by fractions of a sample or by many trace lengths. Bring the traces "
+                "to one delay or, if the headers are wrong, give `read` the right `t0`."
+            )
+        self.warnings.append(f"{spread}; the traces are padded to one time axis.")
+        return delays[0], source.samples + round(shifts[-1])
+
+    def _aligned(
+        self, headers: np.ndarray, samples: np.ndarray, unmuted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shifts = np.rint((fields.delays(headers) - self.t0) / self.dt).astype(int)
+        shifts = shifts.clip(0, self.samples - samples.shape[1])[:, None]
+        padded = np.zeros((len(samples), self.samples), np.float32)
+        np.put_along_axis(padded, shifts + np.arange(samples.shape[1]), samples, axis=1)
+        return padded, unmuted + shifts
+
+
+def within(headers: np.ndarray, ranges: Ranges) -> np.ndarray:
+    """Which traces have their headers in all these ranges, ends included."""
+    chosen = np.ones(len(headers), bool)
+    for name, (low, high) in ranges.items():
+        values = fields.header_values(headers, name)
+        chosen &= (values >= low) & (values <= high)
+    return chosen
+
+
+def _widen(ranges: dict[str, tuple[float, float]], name: str, found: tuple[float, float]) -> None:
+    low, high = ranges.get(name, found)
+    ranges[name] = float(min(low, found[0])), float(max(high, found[1]))
+
+
+def _merged(summaries: list[_Summary]) -> _Summary:
+    merged = _Summary(xxhash.xxh3_128_digest(b"".join(each.digest for each in summaries)))
+    for each in summaries:
+        merged.delays |= each.delays
+        for name, found in each.ranges.items():
+            _widen(merged.ranges, name, found)
+    return merged
+
+
+@contextmanager
+def scanned(
+    source: Source, where: Ranges | None = None, with_ranges: bool = False
+) -> Iterator[Input]:
+    """A source outside any flow, scanned by this process into a temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
+        run = Run(Pool(), DiskStore(Path(folder)), logs=False)
+        yield Input(source, Runtime(run), where, with_ranges)

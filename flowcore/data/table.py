@@ -1,0 +1,179 @@
+"""The main headers of a dataset's traces, in chunks on scratch. No process holds them all."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+import flowcore.headers as fields
+from flowcore.data import health
+from flowcore.data.partition import Chunks, grouped
+from flowcore.runtime.runtime import Runtime
+from flowcore.runtime.store import Shelf
+
+MAIN_HEADERS = (
+    *fields.COORDINATES,
+    *("SourceGroupScalar", "offset", "FieldRecord", "TraceNumber"),
+    *("CDP", "INLINE_3D", "CROSSLINE_3D"),
+)
+# Enough traces to fit a grid to. They are chosen by their headers, whatever their order.
+_SAMPLE = 40_000
+# Every process keeps a few numbers for each chunk, so a larger survey gets larger chunks.
+_MOST_CHUNKS = 1024
+# A scan holds this many samples at a time, which stay in the cache.
+_SCAN_SAMPLES = 2**19
+# Up to this many chunks, one process is done before workers would have started.
+FEW_CHUNKS = 8
+
+
+class Chunk(NamedTuple):
+    rows: np.ndarray
+    """Of the dataset, consecutive."""
+    headers: np.ndarray
+    status: np.ndarray
+    """`health.LIVE`, or why not."""
+    placed: np.ndarray
+    """Which traces have a true position."""
+
+
+@dataclass(frozen=True)
+class HeaderTable:
+    shelf: Shelf
+    starts: np.ndarray
+    """The first row of each chunk, and then the number of rows."""
+    sample: np.ndarray
+    """The headers of some live traces with true positions; of all, in a small survey."""
+    positions: fields.Positions
+    extent: health.Extent
+    components: list[int]
+    """The codes of the kinds of sensor."""
+    dead: dict[str, int]
+    """How many traces are dead, by cause."""
+    wild: list[int]
+    """Some rows whose positions are far from all others."""
+
+    @property
+    def count(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def live(self) -> int:
+        return self.count - sum(self.dead.values())
+
+    @property
+    def chunks(self) -> range:
+        return range(len(self.starts) - 1)
+
+    def has(self, names: Iterable[str]) -> bool:
+        return set(names) <= set(self.sample.dtype.names or ())
+
+    def chunk(self, number: int) -> Chunk:
+        arrays = self.shelf.load(number).arrays
+        headers, status = arrays["headers"], arrays["status"]
+        placement = self.extent.judge(headers)
+        rows = np.arange(self.starts[number], self.starts[number + 1])
+        return Chunk(
+            rows, headers, np.where(status == health.LIVE, placement, status), placement == 0
+        )
+
+    def is_live(self, rows: np.ndarray) -> np.ndarray:
+        live = np.zeros(len(rows), bool)
+        for number, at in grouped(np.searchsorted(self.starts, rows, "right") - 1):
+            live[at] = self.chunk(number).status[rows[at] - self.starts[number]] == health.LIVE
+        return live
+
+    def origins(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that these had in what was scanned, of which the table may hold a selection."""
+        origins = np.zeros(len(rows), np.int64)
+        for number, at in grouped(np.searchsorted(self.starts, rows, "right") - 1):
+            origins[at] = self.shelf.load(number).arrays["origins"][rows[at] - self.starts[number]]
+        return origins
+
+
+class Extract(NamedTuple):
+    """What the leading rank needs to know of a chunk."""
+
+    traces: int
+    sample: np.ndarray
+    keys: np.ndarray
+    codes: set[int]
+
+
+class Scan:
+    """Makes a table: workers `add` its chunks, and then everyone calls `finish`.
+
+    Without `names` it keeps only which traces are live.
+    """
+
+    def __init__(self, runtime: Runtime, count: int, samples: int, names: Sequence[str]) -> None:
+        self._runtime, self._shelf, self._placed = runtime, runtime.shelf("table"), bool(names)
+        kept = dict.fromkeys((*MAIN_HEADERS, *names) if names else ["offset"])
+        self._columns = np.dtype([(name, fields.HEADER[name].newbyteorder("=")) for name in kept])
+        self._block = max(1, _SCAN_SAMPLES // samples)
+        self.chunks = Chunks(count, max(min(2**14, 32 * self._block), count // _MOST_CHUNKS))
+        self.label = "scanning" if len(self.chunks) > FEW_CHUNKS / 2 else ""
+
+    def blocks(self, chunk: int) -> list[np.ndarray]:
+        rows = self.chunks.rows(chunk)
+        return np.split(rows, range(self._block, len(rows), self._block))
+
+    def add(
+        self, chunk: int, blocks: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    ) -> Extract:
+        """Each block is rows, their headers and their status."""
+        parts, codes, names = [], set(), list(self._columns.names or ())
+        for rows, headers, status in blocks:
+            parts.append((rows, headers[names].astype(self._columns), status))
+            if self._placed:
+                live = status == health.LIVE
+                codes |= set(np.unique(headers["TraceIdentificationCode"][live]).tolist())
+        rows, table, status = (np.concatenate(column) for column in zip(*parts, strict=True))
+        self._shelf.save(chunk, {"origins": rows, "headers": table, "status": status})
+        usable = table[(status == health.LIVE) & self._placed]
+        keys = _keys(usable)
+        chosen = keys <= max(_SAMPLE / self.chunks.count, np.sort(keys)[:64].max(initial=0))
+        return Extract(len(rows), usable[chosen], keys[chosen], codes)
+
+    def finish(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
+        """`extracts` are what `Runtime.map` returned."""
+        runtime = self._runtime
+        table = runtime.once(lambda: self._merged(extracts, positions))
+
+        def tally(number: int) -> tuple[np.ndarray, list[int]]:
+            chunk = table.chunk(number)
+            return np.bincount(chunk.status), chunk.rows[chunk.status == health.WILD][:3].tolist()
+
+        tallies = runtime.map(tally, table.chunks) if len(table.chunks) > FEW_CHUNKS else None
+        dead, wild = runtime.once(lambda: _totals(tallies or list(map(tally, table.chunks))))
+        return replace(table, dead=dead, wild=wild)
+
+    def _merged(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
+        first = np.unique(np.concatenate([each.keys for each in extracts]), return_index=True)[1]
+        sample = np.concatenate([each.sample for each in extracts])[first[:_SAMPLE]]
+        extent = health.Extent()
+        if positions != "none" and self._placed:
+            extent = health.Extent.of(sample, positions)
+            sample = sample[extent.judge(sample) == health.LIVE]
+        starts = np.cumsum([0, *(each.traces for each in extracts)])
+        sensors = sorted(set().union(*(each.codes for each in extracts)) & health.SENSOR_CODES)
+        return HeaderTable(self._shelf, starts, sample, positions, extent, sensors, {}, [])
+
+
+def _keys(table: np.ndarray) -> np.ndarray:
+    """A number in [0, 1) for each trace that depends only on where it is and what it is called."""
+    mixed = np.zeros(len(table), np.uint64)
+    for name in table.dtype.names or ():
+        if name != "SourceGroupScalar":
+            value = np.rint(fields.header_values(table, name) * 1000).astype(np.int64)
+            mixed = (mixed + value.view(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(32)
+    return (mixed >> np.uint64(11)) / 2**53
+
+
+def _totals(tallies: list[tuple[np.ndarray, list[int]]]) -> tuple[dict[str, int], list[int]]:
+    dead: Counter[str] = Counter()
+    for counts, _ in tallies:
+        dead.update({health.CAUSES[code]: int(n) for code, n in enumerate(counts) if code and n})
+    return dict(dead), [row for _, rows in tallies for row in rows][:3]

@@ -1,0 +1,77 @@
+"""Folds a flow's stages into a chain of datasets, and draws the traces through to its sinks."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from flowcore.data.dataset import Dataset
+from flowcore.data.derived import Watched
+from flowcore.errors import RunError, blaming
+from flowcore.flow.fingerprint import history, keys_after, root_key
+from flowcore.flow.model import Flow
+from flowcore.flow.stage import InputStage
+from flowcore.runtime.runtime import Run, Runtime, Step
+
+
+def fold(
+    flow: Flow, run: Run, opened: Callable[[Dataset, Sequence[str]], None] = lambda *_: None
+) -> Dataset:
+    """Bind each stage to what the one before it gives, as far as the last that is observed.
+
+    `opened` gets the first dataset, and the key of every stage.
+    """
+    (where, first), *rest = flow.stages[: flow.used]
+    assert isinstance(first, InputStage)
+    lines = history([stage for _, stage in flow.stages])
+    key = run.pool.once(lambda: root_key(first, run.seed))
+    with blaming(where):
+        dataset = first.open(Runtime(run, Step(first, where, key, tuple(lines))))
+    keys = run.pool.once(lambda: keys_after(dataset.key, [stage for _, stage in rest]))
+    opened(dataset, keys)
+    for idle in flow.idle():
+        dataset.runtime.warn(idle)
+    for (where, stage), key in zip(rest, keys, strict=True):
+        with blaming(where):
+            dataset = stage.bind(dataset, Runtime(run, Step(stage, where, key, tuple(lines))))
+        if not isinstance(dataset, Dataset):
+            raise RunError(f"{where}: `bind` must return a Dataset.")
+    return dataset
+
+
+def sinks(dataset: Dataset) -> list[Watched]:
+    return [each for each in dataset.lineage() if isinstance(each, Watched)]
+
+
+def deliver(dataset: Dataset, run: Run) -> None:
+    """Show every sink its traces. Sinks on the same blocks share one reading of them."""
+    dataset.require()
+    with run.phase("write"):
+        for _, group in itertools.groupby(sinks(dataset), lambda each: each.blocks.basis):
+            _deliver(list(group))
+
+
+def _deliver(group: list[Watched]) -> None:
+    runtime = group[0].runtime
+    for each in group:
+        runtime.once(each.sink.open)
+
+    def show(block: int) -> list[list[Any]]:
+        try:
+            rows = [each.blocks.rows(block) for each in group]
+            return [[each.show(r)] if len(r) else [] for each, r in zip(group, rows, strict=True)]
+        finally:
+            for each in group:
+                each.forget()
+
+    def conclude(parts: list[list[list[Any]]]) -> list[dict[str, Any]]:
+        entries = []
+        for i, each in enumerate(group):
+            with blaming(each.runtime.step.where):
+                entries.append(each.sink.conclude([one for part in parts for one in part[i]]))
+        return entries
+
+    blocks = len(group[0].blocks)
+    entries = runtime.reduce(show, blocks, conclude, "writing", lambda n: f"writing block {n}")
+    for each, entry in zip(group, entries, strict=True):
+        if entry:
+            each.runtime.record(entry)

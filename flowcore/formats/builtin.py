@@ -1,0 +1,10 @@
+"""The built-in formats. They register through the same hook as anyone else's."""
+
+from flowcore import hookimpl
+from flowcore.formats.npy import Npy
+from flowcore.formats.segy.format import Segy, Su
+
+
+@hookimpl
+def flowcore_formats() -> list[type]:
+    return [Segy, Su, Npy]

@@ -1,0 +1,146 @@
+"""True headers for the traces of a grid, made ones too."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import flowcore.headers as fields
+from flowcore.geometry import additive, numbering, placement
+from flowcore.geometry.grid import Grid
+
+# Not carried to made traces by the additive model: set elsewhere, or not true of a made trace.
+_OWNED = {
+    *fields.COORDINATES,
+    *("SourceGroupScalar", "TraceIdentificationCode", "TRACE_SEQUENCE_LINE", "TRACE_SEQUENCE_FILE"),
+    *("MuteTimeStart", "MuteTimeEND", "DelayRecordingTime", fields.FOLD, fields.ERROR),
+    *("YearDataRecorded", "DayOfYear", "HourOfDay", "MinuteOfHour", "SecondOfMinute"),
+}
+
+
+class Neighbours(NamedTuple):
+    """The recorded traces in and round the cells to label, in the order of their cells."""
+
+    numbers: np.ndarray
+    headers: np.ndarray
+    source: np.ndarray
+    receiver: np.ndarray
+
+
+class CoordinateForm(NamedTuple):
+    largest: np.ndarray
+    """Of each of the six coordinates, over the survey."""
+    scalar: int | None
+    """If every trace has the same."""
+
+    @classmethod
+    def of(cls, headers: np.ndarray) -> "CoordinateForm":
+        scalars = np.unique(headers["SourceGroupScalar"])
+        largest = abs(fields.coordinates(headers)).max(axis=0)
+        return cls(largest, int(scalars[0]) if len(scalars) == 1 else None)
+
+
+def label(
+    grid: Grid, numbers: np.ndarray, recorded: Neighbours, form: CoordinateForm, keeps: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Headers, sources and receivers. With `keeps`, recorded traces stay where they were."""
+    cells, kind = grid.unravel(numbers), grid.bearing.positions
+    headers = np.zeros(len(numbers), fields.HEADER)
+    known = grid.unravel(recorded.numbers)
+    exact = _carry_headers(recorded.headers, known, headers, cells) if grid.header_axes else set()
+    occupied, first = np.unique(recorded.numbers, return_index=True)
+    ours = np.isin(occupied, numbers)
+    slots = np.searchsorted(numbers, occupied[ours])
+    headers[slots] = recorded.headers[first[ours]]
+
+    stations = np.hstack([grid.bearing.to_grid(p) for p in (recorded.source, recorded.receiver)])
+    along_grid = placement.place(grid, cells, known, stations)
+    ends = np.hstack([grid.bearing.to_map(along_grid[:, i : i + 2]) for i in (0, 2)])
+    bin_centres = (ends[:, :2] + ends[:, 2:]) / 2
+    by_headers = len(grid.header_axes) == len(grid.axes)
+    if (keeps or by_headers) and not grid.stacked and len(slots):
+        sums = np.add.reduceat(np.hstack([recorded.source, recorded.receiver]), first)
+        ends[slots] = (sums / np.diff(first, append=len(known))[:, None])[ours]
+
+    centres = grid.centres(cells)
+    if kind != "none":
+        _set_positions(grid, form, headers, ends, bin_centres, by_headers, slots)
+    if kind == "prestack" and not (
+        by_headers and "offset" in exact and recorded.headers["offset"].any()
+    ):
+        sign = np.ones(len(headers))
+        if grid.bearing.signed_offset:
+            sign = np.where((along_grid[:, 2] - along_grid[:, 0]) * grid.bearing.forward < 0, -1, 1)
+        _set(headers, "offset", sign * np.hypot(*(ends[:, 2:] - ends[:, :2]).T))
+    elif "offset" in centres:
+        own = headers["offset"][slots]
+        _set(headers, "offset", centres["offset"])
+        if keeps:
+            headers["offset"][slots] = own
+    if grid.stacked:
+        headers["offset"] = 0
+    numbering.number_cells(grid, headers, numbers)
+    for name in grid.header_axes:
+        scale = (
+            fields.scaled(np.ones(1), headers["SourceGroupScalar"])
+            if name in fields.COORDINATES
+            else 1
+        )
+        _set(headers, name, centres[name] / scale)
+    return headers, ends[:, :2], ends[:, 2:]
+
+
+def label_targets(grid: Grid, headers: np.ndarray, cells: np.ndarray) -> None:
+    """Complete the headers of the user's geometry, keeping whatever the user's file has set."""
+    kind = grid.bearing.positions
+    six = fields.coordinates(headers)
+    six[:, 4:] = np.mean(fields.positions(headers, kind), axis=0)
+    fields.set_coordinates(headers, six, headers["SourceGroupScalar"])
+    sign = np.where(headers["offset"] < 0, -1, 1)
+    _set(headers, "offset", sign * fields.offsets(headers, kind))
+    binned = np.zeros(len(headers), fields.HEADER)
+    numbering.number_midpoints(grid, binned, cells)
+    for name in ("CDP", "INLINE_3D", "CROSSLINE_3D"):
+        headers[name] = np.where(headers[name] != 0, headers[name], binned[name])
+    headers[fields.FOLD] = headers["MuteTimeEND"] = 0
+
+
+def _carry_headers(
+    recorded: np.ndarray, known: np.ndarray, headers: np.ndarray, cells: np.ndarray
+) -> set[str]:
+    """Give made traces each header that the additive model fits exactly. Returns their names."""
+    names = [name for name in fields.NAMES if name not in _OWNED and recorded[name].any()]
+    if not names:
+        return set()
+    values = np.stack([recorded[name].astype(float) for name in names], axis=1)
+    predicted, misfit = additive.predict(known, values, cells)
+    exact = {name for name, worst in zip(names, misfit, strict=True) if worst < 0.25}
+    for name, column in zip(names, predicted.T, strict=True):
+        if name == "offset":
+            _set(headers, name, column)
+        elif name in exact:  # a count does not go on below zero
+            _set(headers, name, column.clip(0) if recorded[name].min() >= 0 else column)
+    return exact
+
+
+def _set_positions(
+    grid: Grid,
+    form: CoordinateForm,
+    headers: np.ndarray,
+    ends: np.ndarray,
+    bin_centres: np.ndarray,
+    by_headers: bool,
+    slots: np.ndarray,
+) -> None:
+    largest, own_scalar = form
+    six, scalar = np.hstack([ends, bin_centres]), int(fields.fitting_scalar(2 * largest.max()))
+    if by_headers:
+        scalar = scalar if own_scalar is None else own_scalar
+    if by_headers and not grid.stacked:  # recorded traces keep every coordinate that they had
+        six[slots] = np.where(largest > 0, fields.coordinates(headers[slots]), six[slots])
+    fields.set_coordinates(headers, six, scalar)
+    headers["CoordinateUnits"] = 1
+
+
+def _set(headers: np.ndarray, name: str, values: np.ndarray) -> None:
+    limits = np.iinfo(fields.HEADER[name])
+    headers[name] = np.rint(values).clip(limits.min, limits.max)

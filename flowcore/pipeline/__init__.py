@@ -1,1 +1,0 @@
-"""The data path: header table, grid, windows gathered from disk, saved pieces, ordered blend."""

@@ -1,0 +1,166 @@
+"""What a stage may ask of the run that it is part of."""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from flowcore.errors import InputError, RunError, SolverError, blaming
+from flowcore.parameters import Plugin
+from flowcore.runtime.meter import Meter, metered
+from flowcore.runtime.pool import Pool, explain
+from flowcore.runtime.store import Shelf, Store
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stage at its place in a flow."""
+
+    stage: Plugin | None = None
+    where: str = ""
+    """The file, the line and the stage's name, for messages."""
+    key: str = ""
+    """Names this stage and everything upstream: the input, parameters, other files and code."""
+    history: tuple[str, ...] = ()
+    """A line for each stage so far."""
+
+    @property
+    def name(self) -> str:
+        return self.stage.name if self.stage else "read"
+
+
+@dataclass
+class Run:
+    """What the stages of one run share. Only the engine sees it."""
+
+    pool: Pool
+    store: Store
+    seed: int = 0
+    destinations: Mapping[Path, Path] = field(default_factory=dict)
+    """For each output, where it is written until the run is complete."""
+    before_work: Callable[[Any], None] = lambda dataset: None
+    """Called before a dataset and those upstream of it are prepared. It may refuse."""
+    logs: bool = True
+    """Whether warnings go to the log as they arise."""
+    warnings: list[str] = field(default_factory=list)
+    results: list[dict[str, Any]] = field(default_factory=list)
+    meter: Meter = field(default_factory=Meter)
+    """Seconds summed over the workers, and the counts from the last reading of each dataset."""
+    phases: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    """Seconds on the clock."""
+    shelves: int = 0
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time spent in a phase inside this one counts for that alone."""
+        start = time.perf_counter() - sum(self.phases.values())
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - sum(self.phases.values()) - start
+            self.phases[name] += spent
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """The workers and the scratch space, as one stage sees them.
+
+    Under MPI every rank runs the same code, and must make the same calls in the same order. None of
+    them may be made from inside a task, nor from `Dataset.read`.
+    """
+
+    _run: Run
+    step: Step = Step()
+
+    @property
+    def seed(self) -> int:
+        """The flow's."""
+        return self._run.seed
+
+    def map(
+        self,
+        task: Callable[[int], Result],
+        items: int | Sequence[int],
+        label: str = "",
+        describe: Callable[[int], str] | None = None,
+    ) -> list[Result]:
+        """Run the task on each item, on whichever worker is free. A `label` shows progress.
+
+        The leading rank gets the results in the items' order, and any other an empty list.
+        """
+
+        def measured(item: int) -> tuple[Result, Meter]:
+            with metered() as meter:
+                return task(item), meter
+
+        numbers = range(items) if isinstance(items, int) else items
+        named = describe or (lambda item: f"{self.step.name}, block {item}")
+        parts, total = self._run.pool.map(measured, numbers, named, label), Meter()
+        for _, meter in parts:
+            total.add(meter)
+        self._run.meter.add(Meter(total.seconds))
+        self._run.meter.counts |= total.counts
+        return [result for result, _ in parts]
+
+    def reduce(
+        self,
+        task: Callable[[int], Any],
+        items: int | Sequence[int],
+        combine: Callable[[list[Any]], Result],
+        label: str = "",
+        describe: Callable[[int], str] | None = None,
+    ) -> Result:
+        """`map`, then give every rank what `combine` makes of the results."""
+        parts = self.map(task, items, label, describe)
+        return self.once(lambda: combine(parts))
+
+    def once(self, function: Callable[[], Result]) -> Result:
+        """Run on the leading rank alone, and give every rank its result or its error."""
+        return self._run.pool.once(function)
+
+    def threads(self, tasks: int) -> int:
+        """How many cores each of so many tasks may use: more than one if workers would be idle."""
+        workers = self._run.pool.neighbours
+        return max(1, workers // max(1, min(tasks, workers)))
+
+    def shelf(self, name: str, resumes: bool = False) -> Shelf:
+        """A place on scratch for numbered parts, named in lower-case letters, digits and `_`.
+
+        If it `resumes`, it holds what an earlier run saved under this name and this step's key.
+        """
+        if resumes:
+            return Shelf(self._run.store, f"{name}-{self.step.key}")
+        self._run.shelves += 1
+        return Shelf(self._run.store, f"{name}.{self._run.shelves}")
+
+    def destination(self, output: Path) -> Path:
+        """Where to write one of the stage's `outputs`. It gets its name when the run ends."""
+        return self._run.destinations[output]
+
+    def warn(self, message: str) -> None:
+        """Tell the user, and the run record."""
+        if message not in self._run.warnings:
+            self._run.warnings.append(message)
+            if self._run.logs and self._run.pool.leads:
+                logging.getLogger("flowcore").warning(message)
+
+    def record(self, entry: Mapping[str, Any]) -> None:
+        """Add to the `results` of the run record."""
+        self._run.results.append({"stage": self.step.name, **entry})
+
+    @contextmanager
+    def blaming(self) -> Iterator[None]:
+        """Name this stage and its line in any error raised inside."""
+        with blaming(self.step.where):
+            try:
+                yield
+            except (InputError, SolverError):
+                raise
+            except Exception as error:
+                raise RunError(f"{self.step.where}: {explain(error)}") from error

@@ -1,0 +1,1 @@
+"""The `synth` stage, and the volumes that it makes."""

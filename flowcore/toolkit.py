@@ -1,0 +1,71 @@
+"""What the built-in stages are made of, for anyone who writes a `Stage` of their own. Public."""
+
+from flowcore.completion.completed import Completed
+from flowcore.completion.pieces import Completion
+from flowcore.completion.selection import Rule, Sweep, decibels
+from flowcore.completion.transform import Transform
+from flowcore.data.cells import Binned
+from flowcore.data.derived import Mapped, Sink, View, Watched
+from flowcore.data.input import Input
+from flowcore.data.ordering import Gathers, Sorted
+from flowcore.data.partition import Chunks, Partition, Tiles
+from flowcore.data.reference import Reference
+from flowcore.data.traces import clear_outside, joined, merged
+from flowcore.errors import suggest
+from flowcore.formats.opening import open_source, read_options
+from flowcore.formats.tables.stations import open_stations
+from flowcore.formats.tables.velocity import Location, read_picks
+from flowcore.formats.tables.velocity_field import VelocityField
+from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Grid
+from flowcore.geometry.numbering import number_cells
+from flowcore.geometry.specification import GridSpecification
+from flowcore.geometry.tiling import Windows
+from flowcore.numerics.moveout import carry_mutes, moveout_curves, resample
+from flowcore.parameters import key_error, keys_of, refuse_unknown
+from flowcore.registry import find_plugin, formats
+
+__all__ = [
+    "GEOMETRY_AXES",
+    "OFFSET_AXES",
+    "Axis",
+    "Binned",
+    "Chunks",
+    "Completed",
+    "Completion",
+    "Gathers",
+    "Grid",
+    "GridSpecification",
+    "Input",
+    "Location",
+    "Mapped",
+    "Partition",
+    "Reference",
+    "Rule",
+    "Sink",
+    "Sorted",
+    "Sweep",
+    "Tiles",
+    "Transform",
+    "VelocityField",
+    "View",
+    "Watched",
+    "Windows",
+    "carry_mutes",
+    "clear_outside",
+    "decibels",
+    "find_plugin",
+    "formats",
+    "joined",
+    "key_error",
+    "keys_of",
+    "merged",
+    "moveout_curves",
+    "number_cells",
+    "open_source",
+    "open_stations",
+    "read_options",
+    "read_picks",
+    "refuse_unknown",
+    "resample",
+    "suggest",
+]
