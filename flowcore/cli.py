@@ -75,9 +75,15 @@ def fill(
 ) -> None:
     """Work out a flow from the data, save it as OUTPUT.flow.yaml, and run it."""
     from flowcore.commands.fill import fill
+    from flowcore.filling.options import FillOptions
 
-    table = velocity and velocity.expanduser()
-    fill(input.expanduser(), output.expanduser(), table, dt, solver, keep_recorded, jobs)
+    options = FillOptions(
+        velocity=velocity and velocity.expanduser(),
+        solver=solver,
+        keep_recorded=keep_recorded,
+        read={} if dt is None else {"dt": dt},
+    )
+    fill(input.expanduser(), output.expanduser(), options, jobs)
 
 
 @app.command()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from flowcore.commands.fill import proposed
+from flowcore.filling.options import FillOptions
 from making import geometry, noise, segy
 
 SHOT, CHANNEL = np.indices((24, 24)).reshape(2, -1)
@@ -56,7 +57,7 @@ CASES = {
 def test_the_axes_fit_the_survey(tmp_path, case):
     headers, axes = CASES[case]
     path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8), headers)
-    assert proposed(path, None, None).bin["axes"] == pytest.approx(axes, rel=0.03)
+    assert proposed(path, FillOptions()).bin["axes"] == pytest.approx(axes, rel=0.03)
 
 
 @pytest.mark.parametrize("count", [1, 9])

@@ -11,6 +11,7 @@ from flowcore.comparing.trials import Entrant, Trials, flow_entrant
 from flowcore.completion.completed import Completed
 from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, SolverError
+from flowcore.filling.options import FillOptions
 from flowcore.flow.model import Flow, load_flow, validate_flow
 from flowcore.registry import registry, solvers
 from flowcore.report.destination import require_destination
@@ -73,13 +74,15 @@ def _flow(
         return load_flow(path, variables)
     if variables:
         raise InputError(f"NAME=VALUE sets the vars of a flow, and {path} is not a .yaml file.")
-    proposal = pool.once(lambda: proposed(path, velocity, dt))
+    # The flow is only planned: its solver is never run, and its output never written.
+    solver = "auto" if "auto" in solvers() else next(iter(solvers()), "auto")
+    options = FillOptions(velocity=velocity, solver=solver, read={} if dt is None else {"dt": dt})
+    proposal = pool.once(lambda: proposed(path, options))
     for reason in proposal.reasons if pool.leads else ():
         say(reason)
-    # The flow is only planned: its solver is never run, and its output never written.
-    complete = {"solver": "auto" if "auto" in solvers() else next(iter(solvers()), "auto")}
     unwritten = Path(tempfile.gettempdir(), "flowcore-compare.sgy")
-    stages = proposal.stages(path, velocity, dt, complete, unwritten)
+    read, write = {"read": {"path": path, **options.read}}, {"write": {"path": unwritten}}
+    stages = proposal.stages(options, read, write)
     return validate_flow({"stages": stages}, lambda _: "compare", None)
 
 

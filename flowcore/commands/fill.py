@@ -13,6 +13,7 @@ import yaml
 from flowcore.commands.run import summarise
 from flowcore.data.input import scanned
 from flowcore.errors import InputError
+from flowcore.filling.options import FillOptions
 from flowcore.filling.proposal import Proposal, propose
 from flowcore.flow.model import FLOW_VERSION, validate_flow
 from flowcore.formats.opening import open_source, require_file
@@ -22,24 +23,14 @@ from flowcore.runtime.workers import open_pool
 from flowcore.terminal import printable, say
 
 
-def fill(
-    source: Path,
-    output: Path,
-    velocity: Path | None,
-    dt: float | None,
-    solver: str,
-    keep_recorded: bool,
-    jobs: int | None,
-) -> None:
+def fill(source: Path, output: Path, options: FillOptions, jobs: int | None) -> None:
     with open_pool(jobs, shows_progress=True) as pool, _pointing_to_flows():
-        registry().find("solver", solver)
-        proposal = pool.once(lambda: proposed(source, velocity, dt))
-        complete = {"solver": solver} | ({"keep_recorded": True} if keep_recorded else {})
-        stages = proposal.stages(source, velocity, dt, complete, output)
+        registry().find("solver", options.solver)
+        proposal = pool.once(lambda: proposed(source, options, output))
+        read, write = {"read": {"path": source, **options.read}}, {"write": {"path": output}}
+        stages = proposal.stages(options, read, write)
         flow = validate_flow({"stages": stages}, lambda _: "fill", None)
         saved = Path(f"{output}.flow.yaml")
-        if not keep_recorded:
-            proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
         for reason in proposal.reasons if pool.leads else ():
             say(reason)
         # Saved once the flow is known to be sound, so that a refusal leaves nothing behind.
@@ -60,15 +51,15 @@ def _pointing_to_flows() -> Iterator[None]:
         ) from None
 
 
-def proposed(path: Path, velocity: Path | None, dt: float | None) -> Proposal:
+def proposed(path: Path, options: FillOptions, output: Path | None = None) -> Proposal:
     """Scan the file, and work out its grid, windows and band."""
-    source = open_source([path], {"dt": dt})
+    source = open_source([path], options.read)
     if source.dt is None:
         raise InputError(f"{source.dt_problem} Give --dt in seconds, like --dt 0.004.")
-    if velocity:
-        require_file(velocity)
+    if options.velocity:
+        require_file(options.velocity)
     with scanned(source) as survey:
-        return propose(survey, flattened=velocity is not None)
+        return propose(survey, options, output)
 
 
 def _save(stages: list[Any], proposal: Proposal, path: Path) -> None:

@@ -13,6 +13,7 @@ import flowcore.headers as fields
 from flowcore.data import health
 from flowcore.data.input import Input
 from flowcore.errors import InputError
+from flowcore.filling.options import FillOptions
 from flowcore.geometry.inference import Inference
 
 _WINDOW_SAMPLES = 2**24
@@ -30,16 +31,13 @@ class Proposal:
     balance: bool = False
     reasons: list[str] = field(default_factory=list)
 
-    def stages(
-        self,
-        source: Path,
-        velocity: Path | None,
-        dt: float | None,
-        complete: dict[str, Any],
-        output: Path,
-    ) -> list[Any]:
+    def stages(self, options: FillOptions, first: Any, last: Any) -> list[Any]:
+        """The flow, between the stage that gives the traces and the one that takes the result."""
+        velocity, complete = options.velocity, {"solver": options.solver}
+        complete |= {"keep_recorded": True} if options.keep_recorded else {}
+        complete |= {} if options.onto is None else {"onto": options.onto}
         stages: list[Any] = [
-            {"read": {"path": source} | ({"dt": dt} if dt else {})},
+            first,
             self.balance and {"gain": {"balance": True}},
             velocity and {"nmo": {"velocity": velocity}},
             self.bin and {"bin": self.bin},
@@ -49,13 +47,14 @@ class Proposal:
             self.band and "ifft",
             velocity and "inverse_nmo",
             self.balance and "remove_gain",
-            {"write": {"path": output}},
+            last,
         ]
         return [stage for stage in stages if stage]
 
 
-def propose(survey: Input, flattened: bool) -> Proposal:
-    """`flattened` says that moveout will be corrected first."""
+def propose(survey: Input, options: FillOptions, output: Path | None = None) -> Proposal:
+    """Tables that the flow makes are saved beside the `output`, if there is one."""
+    flattened = options.velocity is not None
     source, proposal = survey.source, Proposal()
     if not survey.headers.live:
         raise InputError(f"{source.name} has no live trace. Check the input.")
@@ -97,6 +96,8 @@ def propose(survey: Input, flattened: bool) -> Proposal:
         proposal.reasons.append(
             "The coordinates are all zero. If they are at other bytes, give `read` a header map."
         )
+    if not options.keep_recorded and options.onto is None:
+        proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
     return proposal
 
 

@@ -25,14 +25,15 @@ def fold(
     lines = history([stage for _, stage in flow.stages])
     key = run.pool.once(lambda: root_key(first, run.seed))
     with blaming(where):
-        dataset = first.open(Runtime(run, Step(first, where, key, tuple(lines))))
+        dataset = first.open(Runtime(run, Step(first, where, key, tuple(lines[:2]))))
     keys = run.pool.once(lambda: keys_after(dataset.key, [stage for _, stage in rest]))
     opened(dataset, keys)
     for idle in flow.idle():
         dataset.runtime.warn(idle)
-    for (where, stage), key in zip(rest, keys, strict=True):
+    for number, ((where, stage), key) in enumerate(zip(rest, keys, strict=True), 3):
+        step = Step(stage, where, key, tuple(lines[:number]))
         with blaming(where):
-            dataset = stage.bind(dataset, Runtime(run, Step(stage, where, key, tuple(lines))))
+            dataset = stage.bind(dataset, Runtime(run, step))
         if not isinstance(dataset, Dataset):
             raise RunError(f"{where}: `bind` must return a Dataset.")
     return dataset
