@@ -71,6 +71,10 @@ def fill(
     keep_recorded: Annotated[
         bool, typer.Option("--keep-recorded", help="Do not denoise the recorded traces.")
     ] = False,
+    onto: Annotated[
+        Path | None,
+        typer.Option(help="Predict at these positions: a table of sx, sy, gx, gy, or SEG-Y or SU."),
+    ] = None,
     jobs: Jobs = None,
 ) -> None:
     """Work out a flow from the data, save it as OUTPUT.flow.yaml, and run it."""
@@ -81,6 +85,7 @@ def fill(
         velocity=velocity and velocity.expanduser(),
         solver=solver,
         keep_recorded=keep_recorded,
+        onto=onto and onto.expanduser(),
         read={} if dt is None else {"dt": dt},
     )
     fill(input.expanduser(), output.expanduser(), options, jobs)

@@ -125,7 +125,8 @@ class Positions(Targets):
         stations = self._theirs.bearing.stations(headers)
         # The axes of a 2-D line do not show how far to its side a position lies.
         aside = stations - self._placed(cells, near)
-        step = max((a.step for a in self.grid.axes if a.name not in OFFSET_AXES), default=np.inf)
+        axes = [a for a in self.grid.axes if a.name not in OFFSET_AXES] or self.grid.axes
+        step = max(axis.step for axis in axes)
         close = np.hypot(*(aside[:, :2] + aside[:, 2:]).T) / 2 <= max_gap * step
         coordinates = self._theirs.coordinates(headers)
         return Wanted(rows[close], cells[close], coordinates[close], stations[close])

@@ -14,6 +14,8 @@ from flowcore.data import health
 from flowcore.data.input import Input
 from flowcore.errors import InputError
 from flowcore.filling.options import FillOptions
+from flowcore.filling.reach import USUAL_GAP, reach
+from flowcore.formats.tables.stations import open_stations
 from flowcore.geometry.inference import Inference
 
 _WINDOW_SAMPLES = 2**24
@@ -29,6 +31,7 @@ class Proposal:
     window: dict[str, int] = field(default_factory=dict)
     band: list[float] | None = None
     balance: bool = False
+    max_gap: int = USUAL_GAP
     reasons: list[str] = field(default_factory=list)
 
     def stages(self, options: FillOptions, first: Any, last: Any) -> list[Any]:
@@ -36,6 +39,7 @@ class Proposal:
         velocity, complete = options.velocity, {"solver": options.solver}
         complete |= {"keep_recorded": True} if options.keep_recorded else {}
         complete |= {} if options.onto is None else {"onto": options.onto}
+        complete |= {"max_gap": self.max_gap} if self.max_gap > USUAL_GAP else {}
         stages: list[Any] = [
             first,
             self.balance and {"gain": {"balance": True}},
@@ -58,21 +62,31 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
     source, proposal = survey.source, Proposal()
     if not survey.headers.live:
         raise InputError(f"{source.name} has no live trace. Check the input.")
+    added: dict[str, int] = {}
+    if options.onto is not None and (source.axes or source.positions == "none"):
+        raise InputError(
+            f"{source.name} has no coordinates, so no position of --onto can be placed among its "
+            "traces. --upsample makes new traces between them."
+        )
     if source.axes:
         lengths, kind = dict(source.axes), "an array, kept in its own shape"
     else:
         if source.angles:
             raise InputError(source.angles)
         inference = Inference(survey.headers.sample, source.positions, survey.headers.live)
-        kind, steps = inference.axes(flattened)
+        kind, steps = inference.axes(flattened, placed=options.onto is not None)
         lengths = inference.lengths(steps)
         proposal.bin = {"axes": steps}
         if _is_tiled(steps):
             proposal.bin["max_offset"] = _rounded_up(
                 fields.offsets(survey.headers.sample, "prestack").max()
             )
+        if options.onto is not None:
+            proposal.bin, lengths, added, proposal.max_gap = reach(
+                survey, proposal.bin, open_stations(options.onto)
+            )
         kind += "; axes " + ", ".join(f"{name} every {step:g}" for name, step in steps.items())
-    proposal.window = _window(lengths, survey.samples)
+    proposal.window = _window(lengths, survey.samples, added)
     samples = _some_traces(survey)
     proposal.band = _band(samples, survey.dt)
     quiet, loud = np.percentile(np.linalg.norm(samples, axis=1), [10, 90])
@@ -105,7 +119,7 @@ def _is_tiled(axes: Collection[str]) -> bool:
     return "midpoint_y" in axes and "offset_y" in axes
 
 
-def _window(lengths: dict[str, int], samples: int) -> dict[str, int]:
+def _window(lengths: dict[str, int], samples: int, added: dict[str, int]) -> dict[str, int]:
     """Whole traces, and the longest axes cut down until a window is a comfortable size."""
     size = dict(lengths)
     if _is_tiled(size):
@@ -113,6 +127,8 @@ def _window(lengths: dict[str, int], samples: int) -> dict[str, int]:
     while math.prod(size.values()) * samples > _WINDOW_SAMPLES and max(size.values()) > 20:
         longest = max(size, key=lambda name: size[name])
         size[longest] = max(20, size[longest] * 2 // 3)
+    # A window that holds added cells must hold more recorded ones.
+    size = {name: max(n, 3 * added.get(name, 0)) for name, n in size.items()}
     return {name: n for name, n in size.items() if n < lengths[name]}
 
 

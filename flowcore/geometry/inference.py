@@ -7,7 +7,7 @@ import numpy as np
 
 import flowcore.headers as fields
 from flowcore.geometry import additive, fitting
-from flowcore.geometry.grid import Bearing
+from flowcore.geometry.grid import GEOMETRY_AXES, Bearing
 
 Steps = dict[str, float]
 FILE_ORDER = "TRACE_SEQUENCE_FILE"
@@ -26,13 +26,20 @@ class Inference:
         self._bearing: Bearing = fitting.fit_bearing(sample, kind)
         self._line = fitting.is_line(sample, kind)
 
-    def axes(self, flattened: bool) -> tuple[str, Steps]:
-        """What the survey is, and its axes. `flattened` says that moveout is corrected first."""
+    def axes(self, flattened: bool, placed: bool = False) -> tuple[str, Steps]:
+        """What the survey is, and its axes. `flattened` says that moveout is corrected first.
+
+        If they must be `placed`, the axes are positions.
+        """
         for kind, steps in self._candidates(flattened):
+            if placed and not set(steps) <= set(GEOMETRY_AXES):
+                continue
             if steps and self._separates(steps):
                 return kind, steps
         if self._kind == "prestack" and np.ptp(fields.offsets(self._sample, self._kind)):
             return "3-D prestack, in offset-vector tiles", self._tiles()
+        if placed:
+            return "traces placed by position", self._midpoints()
         return "one gather in the file's order, since no header places its traces", {FILE_ORDER: 1}
 
     def lengths(self, steps: Steps) -> dict[str, int]:
@@ -137,9 +144,8 @@ class Inference:
 
         if np.ptp(values["midpoint_x"]) < 0.05 * np.ptp(values["offset_x"]):
             yield "one midpoint gather", step("offset_x")
-        spread = (
-            "receiver" if np.ptp(values["receiver_x"]) <= np.ptp(values["offset_x"]) else "offset"
-        )
+        fixed = np.ptp(values["receiver_x"]) < 0.999 * np.ptp(values["offset_x"])
+        spread = "receiver" if fixed else "offset"
         steps = step("source_x") | step(f"{spread}_x", self._receiver_interval())
         yield "a 2-D prestack line", steps
         yield "one line of shots into several cables", steps | step(f"{spread}_y")
