@@ -1,7 +1,9 @@
 """Tools that solvers share. Public: a third party's solver may use them too."""
 
+from flowcore.numerics.frames import Frames, dominant_period
 from flowcore.numerics.holdout import choose_withheld
 from flowcore.numerics.jit import kernel
 from flowcore.numerics.smooth import smooth_fill
+from flowcore.numerics.tapers import spans
 
-__all__ = ["choose_withheld", "kernel", "smooth_fill"]
+__all__ = ["Frames", "choose_withheld", "dominant_period", "kernel", "smooth_fill", "spans"]
