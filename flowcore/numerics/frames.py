@@ -1,6 +1,7 @@
 """Cuts traces into short, tapered frames of time, and measures the period that sizes them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft, spatial
@@ -9,6 +10,7 @@ from flowcore.numerics.tapers import spans
 
 _LEAKAGE = 1.5  # bins of a frame: half the width of the taper's main lobe
 _PAIRS = 1000  # of neighbouring traces, which settle a mean frequency to a few per cent
+_LARGEST_MATRIX = 400_000  # entries, up to which one product is faster than the transforms
 _ALL = slice(None)
 
 
@@ -93,6 +95,26 @@ class Frames:
             in_trace, in_frame = self._shared(self.starts[number] - self._pad, self._padded)
             out[..., in_trace] += piece[..., in_frame]
         return out
+
+    def joiner(
+        self, then: Callable[[np.ndarray], np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """A faster `then(join(spectra))` for many traces. `then` must be linear along each trace.
+
+        With `Transform.forward` it takes frames straight to a window's band.
+        """
+        shape, answer = (len(self), len(self.frequencies)), then(np.zeros((1, self.length), "f4"))
+        parts = 2 * math.prod(shape)
+        if parts * answer.view(np.float32).size > _LARGEST_MATRIX:
+            return lambda spectra: then(self.join(spectra))
+        units = np.eye(parts, dtype=np.float32).view(np.complex64).reshape(parts, *shape)
+        matrix = then(self.join(units)).view(np.float32)
+
+        def join(spectra: np.ndarray) -> np.ndarray:
+            rows = np.ascontiguousarray(spectra, np.complex64).view(np.float32).reshape(-1, parts)
+            return (rows @ matrix).view(answer.dtype).reshape(*spectra.shape[:-2], answer.size)
+
+        return join
 
     def _cut(self, traces: np.ndarray, which: int | slice, pad: int, width: int) -> np.ndarray:
         if traces.shape[-1] != self.length:

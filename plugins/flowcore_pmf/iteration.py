@@ -1,195 +1,134 @@
-"""The iteration on one frequency slice: reduce the rank, reinsert the recorded cells, repeat.
+"""The iteration on a batch of slices: reduce the rank, reinsert the recorded cells, repeat."""
 
-A few recorded cells are withheld at first. The error in predicting them measures the noise, which
-the misfit cannot do once the factors have begun to fit it. The accelerated iteration sprints, with
-long steps, while that error falls fast. Then it settles, with steps of alpha, until the error falls
-no more, and finishes on all the cells.
-"""
-
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from flowcore.numerics import kernel
-from flowcore_pmf.projection import Plan, project
+from flowcore_pmf import lanes, products
+from flowcore_pmf.factorization import Factors, Matrix
+from flowcore_pmf.lanes import LANES
+from flowcore_pmf.steering import Settings, Steering
 
-_SPRINT_STEP = 0.4  # over the share of cells recorded
-_LONGEST_STEP = 4.0
-_SPRINT_MOMENTUM = 0.5
-_SETTLE_MOMENTUM = 0.82
-_STALLED = 0.85  # of the error two iterations before
-_RISING = 1.2  # times the last misfit
-_PROGRESS = 0.998  # of the least error so far
-_PATIENCE = 4  # iterations without progress
-_FINISH = 8  # iterations on all the cells
-
-# Errors are shares of the recorded energy. A sprint that stalls above NOISY has fitted noise and
-# is discarded. Below CLEAN the slice has proved to be of low rank, and nothing need be withheld.
-_NOISY = 1e-2
-CLEAN = 1e-3
-_NOISE_IN_ERROR = 0.7  # the rest of the error at withheld cells is the estimate's own
-_MODEL_ERROR = 0.04  # the share of the signal that low rank is expected to miss
-_LEAST_ALPHA = 0.1
+# Singular values under this share of the noise's largest are removed. It is less than one because
+# noise must pass through every unfolding to survive.
+_THRESHOLD = 0.75
+# The shrinkage fades for singular values above this share of the weakest detectable signal's.
+_KNEE = 0.15
+# A single matrix has no others to catch what passes, and takes the noise to be this much larger.
+_ALONE = 1.3
 
 
-class Settings(NamedTuple):
-    """The solver's parameters as the kernel takes them, with zero for those that are not set."""
+class Completion:
+    """What the slices of a window share. The last `settings.withheld` of `live` are withheld."""
 
-    alpha: float
-    shrinkage: float
-    damping: float
-    accelerate: bool
-    smooth: bool
-    tolerance: float
-    misfit: float
-    negligible: float
-    """With no `tolerance`, the energy of a change to the slice that ends the iteration."""
-    withheld: int
-    """How many of the last of `Plan.live` are withheld."""
+    def __init__(self, settings: Settings, matrices: list[Matrix], live: np.ndarray) -> None:
+        self.settings, self.matrices = settings, matrices
+        self.live, self.fitted = live.astype(np.uint32), len(live) - settings.withheld
+        entries = np.bincount(np.concatenate([matrix.table.ravel() for matrix in matrices]))
+        self.share = (1 / entries).astype(np.float32)
+        """For each cell, one over the number of entries that hold it."""
 
+    def run(self, data: np.ndarray, grid: np.ndarray, negligible: np.ndarray) -> list[Steering]:
+        """Iterate on `grid`, (cells, slices), in place. Returns how each slice's iteration went.
 
-@kernel
-def complete_slice(
-    plan: Plan,
-    settings: Settings,
-    data: np.ndarray,
-    guess: np.ndarray,
-    z: np.ndarray,
-    misfits: np.ndarray,
-) -> tuple[int, float, float]:
-    """Iterate on `z` in place, at most once for each element of `misfits`, which is filled in.
-
-    `data` is the slice at `plan.live`. `z` begins as `guess`, which owes nothing to the withheld
-    cells, or as an earlier answer. Returns the iterations made, alpha, and the share of noise.
-    """
-    energy, fitted = _energy(data), len(data) - settings.withheld
-    if energy == 0:
-        return 0, 1.0, 0.0
-    withheld_energy = _energy(data[fitted:])
-    fitted = fitted if withheld_energy else len(data)
-    bases, low, total, residual = plan.bases.copy(), z.copy(), z.copy(), data.copy()
-    work, errors = np.empty(plan.sizes[0, 0] * plan.sizes[0, 1], np.complex64), misfits.copy()
-    # With one matrix alpha is only a step length, and a whole step needs less momentum.
-    whole_steps = len(plan.sizes) == 1 and not settings.alpha
-
-    sprinting, last = settings.accelerate, len(misfits)
-    step = longest = min(max(_SPRINT_STEP * len(z) / len(data), 1.0), _LONGEST_STEP)
-    count = age = stale = last * 0  # a literal would have `project` compiled twice
-    noise = floor = unexplained = alpha = least = 0.0
-    trust, sketching, best = 1.0, True, np.inf
-    while count < last:
-        if age == 0 and settings.smooth:  # or random vectors would wipe out the guess
-            project(plan, z, bases, count - last, noise, step, settings.damping, work, total)
-        turn = count if sketching else -1
-        project(plan, z, bases, turn, noise, step, settings.damping, work, total)
-        _subtract(data, total, plan.weight, plan.live, residual)
-        misfit = error = _energy(residual) / energy
-        if fitted < len(data):
-            error = _energy(residual[fitted:]) / withheld_energy
-            floor = _NOISE_IN_ERROR * min(error, 1.0) if error > CLEAN else 0.0
-            trust = _trust(data[fitted:], residual[fitted:]) if settings.shrinkage else 1.0
-        unexplained = max(misfit, floor)
-        alpha = settings.alpha or _alpha(unexplained)
-        noise = settings.shrinkage * np.sqrt(unexplained * energy / len(data))
-        rising = age > 0 and misfit > _RISING * misfits[count - 1]
-        stalled = age > 1 and error > _STALLED * errors[count - 2]
-        least, stale = (error, 0) if age == 0 or error < _PROGRESS * least else (least, stale + 1)
-        best = min(best, misfit) if age else misfit
-        sketching = sketching and misfit <= _RISING * best  # a sketch can amplify; no full step can
-        misfits[count], errors[count] = misfit, error
-        count, age = count + 1, age + 1
-
-        if sprinting and (rising or stalled):
-            sprinting = False
-            if error > _NOISY and count < last:
-                _copy(guess, z)
-                age, noise = 0, 0.0
-                continue
-        momentum = _SPRINT_MOMENTUM if sprinting or whole_steps else _SETTLE_MOMENTUM
-        if age == 1 or rising or not settings.accelerate:
-            momentum = 0.0
-        change, size = _advance(total, plan.weight, momentum, low, z)
-
-        negligible = settings.negligible * (step / longest) ** 2  # short steps make small changes
-        converged = age > 1 and change < (settings.tolerance * size or negligible)
-        settled = age > 2 * _PATIENCE and stale >= _PATIENCE * (1 if error > _NOISY else 3)
-        if misfit < settings.misfit or (converged and fitted == len(data)):
-            break
-        if settled and not settings.tolerance:
-            last = min(last, count + _FINISH)
-        if converged or settled or error < CLEAN or last - count <= min(_FINISH, count // 2):
-            if sprinting:  # an error that is still falling fast is not noise
-                floor, trust = 0.0, 1.0
-            fitted = len(data)
-        if not sprinting:
-            step = 1.0 if whole_steps else alpha
-        # A long step follows the estimate's residual; a short one, the residual after momentum.
-        for i in range(fitted):
-            cell = plan.live[i]
-            z[cell] += np.float32(step) * (residual[i] if sprinting else data[i] - z[cell])
-
-    for i in range(len(z)):
-        z[i] = np.float32(trust if unexplained > _NOISY else 1) * low[i]
-    for i in range(len(data)):
-        z[plan.live[i]] += np.float32(alpha) * (data[i] - z[plan.live[i]])
-    return count, alpha, unexplained
+        `data` is (live cells, slices), and `negligible` each slice's least change in energy.
+        """
+        energy = np.square(abs(data), dtype=float)
+        sums = np.array([energy.sum(axis=0), energy[self.fitted :].sum(axis=0), negligible])
+        padded = np.pad(sums, ((0, 0), (0, -len(negligible) % LANES)))
+        steering = [Steering(self.settings, *each) for each in padded.T.tolist()]
+        batch = _Batch(self, steering, data, grid)
+        while batch.drop_stopped():
+            batch.iterate()
+        return steering[: len(negligible)]
 
 
-@kernel
-def _subtract(
-    data: np.ndarray, total: np.ndarray, weight: np.ndarray, live: np.ndarray, out: np.ndarray
-) -> None:
-    for i in range(len(data)):
-        out[i] = data[i] - total[live[i]] * weight[2 * live[i]]
+class _Batch:
+    """The slices in lanes, which iterate together. One that has stopped is held still."""
+
+    def __init__(
+        self, shared: Completion, steering: list[Steering], data: np.ndarray, grid: np.ndarray
+    ) -> None:
+        self.shared, self.steering, self.turn = shared, steering, 0
+        self.data, self.z = lanes.pack(data), lanes.pack(grid)
+        groups = len(self.z)
+        self.low = lanes.take(self.z, np.ones(groups, bool))
+        self.residual = lanes.zeros(groups, len(data))
+        self.factors = [Factors(matrix, groups) for matrix in shared.matrices]
+        self.answers = [grid[:, i : i + LANES] for i in range(0, grid.shape[1], LANES)]
+
+    def iterate(self) -> None:
+        shared, steering, z = self.shared, self.steering, self.z
+        if self.turn == 0 and shared.settings.smooth:
+            self._fit()  # or random vectors would wipe out the guess
+        self._fit()
+        for i, factors in enumerate(self.factors):
+            # The first matrix overwrites the slice, unless it holds some cells more than once.
+            repeats = factors.matrix.table.size > len(shared.share)
+            if repeats and i == 0:
+                z.fill(0)
+            products.fold(factors.x, factors.y, factors.matrix.table, repeats or i > 0, z)
+        self.turn += 1
+
+        running = [i for i, each in enumerate(steering) if each.running]
+        sums = np.zeros((len(z), 3, 2, LANES), np.float32)
+        recorded = shared.live, shared.fitted, self.data, self.residual
+        products.measure(z, shared.share, *recorded, sums)
+        measures = _by_slice(sums)
+        for i in running:
+            steering[i].measure(*measures[i])
+        moves = [(1, 1 + each.momentum) if each.running else (0, 0) for each in steering]
+        products.advance(z, shared.share, self.low, _rates(moves), sums)
+        changes = _by_slice(sums[:, :2])
+        for i in running:
+            steering[i].decide(*changes[i])
+        products.reinsert(z, *recorded, _rates([each.reinsertion for each in steering]))
+
+    def _fit(self) -> None:
+        """Renew each unfolding's factors, with singular values lowered as the noise calls for."""
+        settings = self.shared.settings
+        recorded = settings.recorded / settings.cells
+        noise, step = np.array([(each.noise, each.step) for each in self.steering]).T
+        noise *= math.sqrt(recorded) * (_ALONE if len(self.factors) == 1 else 1)
+        sketch = all(each.sketching for each in self.steering if each.running)
+        for factors in self.factors:
+            edge = noise * sum(map(math.sqrt, factors.matrix.table.shape))
+            sample = factors.matrix.sample(self.turn) if sketch else None
+            threshold, knee = _THRESHOLD * step * edge, _KNEE * edge / recorded
+            factors.fit(self.z, sample, threshold, knee, settings.damping)
+
+    def drop_stopped(self) -> bool:
+        """Answer for the groups whose slices have all stopped. Returns whether any is left."""
+        running = np.reshape([each.running for each in self.steering], (-1, LANES)).any(axis=1)
+        if running.all():
+            return True
+        for group in np.flatnonzero(~running):
+            self._answer(slice(group, group + 1))
+        self.z, self.low, self.data, self.residual = (
+            lanes.take(x, running) for x in (self.z, self.low, self.data, self.residual)
+        )
+        for factors in self.factors:
+            factors.keep(running)
+        self.answers = [self.answers[i] for i in np.flatnonzero(running)]
+        self.steering = [self.steering[i] for i in np.flatnonzero(running.repeat(LANES))]
+        return bool(running.any())
+
+    def _answer(self, group: slice) -> None:
+        """The scaled estimate, with the recorded cells put back with the weight alpha."""
+        steering, low = self.steering[LANES * group.start : LANES * group.stop], self.low[group]
+        low.reshape(-1, 2 * LANES)[:] *= np.float32([each.scale for each in steering] * 2)
+        rates = _rates([(0, each.alpha) * 2 for each in steering])
+        products.reinsert(low, self.shared.live, 0, self.data[group], self.residual[group], rates)
+        lanes.unpack(low, self.answers[group.start])
 
 
-@kernel
-def _trust(data: np.ndarray, residual: np.ndarray) -> float:
-    """The scale, at most one, that an estimate with this residual at withheld cells deserves.
-
-    It is the least-squares scale, plus half its standard error lest a few cells veto signal.
-    """
-    agreement, size = 0.0, 1e-30
-    for i in range(len(data)):
-        estimate = data[i] - residual[i]
-        agreement += (estimate.conjugate() * data[i]).real
-        size += estimate.real**2 + estimate.imag**2
-    doubt = 0.5 * np.sqrt(_energy(residual) / (2 * len(data) * size))
-    return min(max(agreement / size + doubt, 0.0), 1.0)
+def _by_slice(sums: np.ndarray) -> list[list[float]]:
+    """Sums in lanes to (slices, sums), with those of real and imaginary parts added."""
+    return sums.sum(axis=2).swapaxes(1, 2).reshape(-1, sums.shape[1]).tolist()
 
 
-@kernel
-def _alpha(misfit: float) -> float:
-    """The weight of a recorded cell against the model, if this share of its energy is noise."""
-    missed = _MODEL_ERROR * max(1 - misfit, 0.0)
-    return max(missed / (missed + misfit), _LEAST_ALPHA)
-
-
-@kernel
-def _advance(
-    total: np.ndarray, weight: np.ndarray, momentum: float, low: np.ndarray, z: np.ndarray
-) -> tuple[float, float]:
-    """Move `low` to the weighted total and `z` beyond; return the move's and `low`'s energy."""
-    sums, lows, ahead = total.view(np.float32), low.view(np.float32), z.view(np.float32)
-    change = size = np.float32(0)
-    for i in range(len(sums)):
-        new = sums[i] * weight[i]
-        move = new - lows[i]
-        change, size = change + move * move, size + new * new
-        lows[i], ahead[i] = new, new + np.float32(momentum) * move
-    return float(change), float(size)
-
-
-@kernel
-def _energy(values: np.ndarray) -> float:
-    parts, total = values.view(np.float32), 0.0
-    for i in range(len(parts)):
-        total += np.float64(parts[i]) ** 2
-    return total
-
-
-@kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Slice assignment, which takes numba seconds to compile."""
-    for i in range(len(source)):
-        target[i] = source[i]
+def _rates(values: Sequence[Sequence[float]]) -> np.ndarray:
+    """Real (slices, rates) to lanes, the same for real and imaginary parts."""
+    rates = np.array(values, np.float32)
+    return rates.reshape(-1, LANES, rates.shape[1]).swapaxes(1, 2)[:, :, None].repeat(2, axis=2)

@@ -16,41 +16,40 @@ reconstruction: low-rank tensor train and tensor ring", algorithms 1 to 5.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt
 
 import flowcore
-from flowcore_pmf.iteration import CLEAN, Settings, complete_slice
-from flowcore_pmf.projection import make_plan
-from flowcore_pmf.start import Start, make_start, transposed
-from flowcore_pmf.time_patches import patch_length, solve_in_time_patches
+from flowcore.numerics import Frames, dominant_period
+from flowcore_pmf.factorization import Matrix
+from flowcore_pmf.iteration import Completion
+from flowcore_pmf.lanes import LANES
+from flowcore_pmf.start import Start, make_start
+from flowcore_pmf.steering import CLEAN, Settings, Steering
 from flowcore_pmf.unfoldings import Unfolding, cell_tables
 
 # With no `tolerance`, a change under this share of the mean slice's energy is not worth making.
 _NEGLIGIBLE = 3e-9
-# Tapers raise the rank a little, so patches pay only if more than this share is left unexplained.
+# Tapers raise the rank a little, so frames pay only if more than this share is left unexplained.
 _SPLIT_ABOVE = 0.01
 _PILOTS = (0.35, 0.8)  # of the cumulative energy: the frequencies at which that is measured
+_PERIODS = 6  # dominant periods in a frame, which then holds about as many events as the rank
+_SHORTEST_FRAME = 48  # samples
+_OVERLAP = 0.3  # half would cost 40 % more slices
+# Cells in a batch of slices: enough to hide the interpreter, few enough to stay in cache.
+_BATCH = 300_000
 _CONVERGENCE_POINTS = 20
-
-
-class _Run(NamedTuple):
-    """How the iteration went at one frequency."""
-
-    misfits: np.ndarray
-    alpha: float
-    noise: float
 
 
 class _State(NamedTuple):
     """What the next candidate of a sweep reuses."""
 
     start: Start
-    clean: dict[int, np.ndarray]
-    """The answers at the frequencies that were free of noise."""
+    answer: np.ndarray
+    clean: np.ndarray
+    """Which frequencies were free of noise."""
 
 
 class PMF(flowcore.Solver):
@@ -89,58 +88,73 @@ class PMF(flowcore.Solver):
     """Also stop when the low-rank estimate misses less than this share of the recorded energy."""
 
     def solve(self, window: flowcore.Window) -> flowcore.Estimate:
-        if self.split_time:
-            power = np.square(abs(window.traces)).sum(axis=0, dtype=float)
-            length = patch_length(window, power)
-            if length and self._is_noisy(window, power):
-                whole = self.model_copy(update={"split_time": False})
-                return solve_in_time_patches(partial(flowcore.solve, whole), window, length)
-        return self._solve_whole(window)
+        transform = window.transform
+        if self.split_time and transform.length > 2 * _SHORTEST_FRAME:
+            traces = transform.inverse(window.traces)
+            period = dominant_period(traces, window.dt) / window.dt
+            size = max(round(_PERIODS * period), _SHORTEST_FRAME)
+            if transform.length > 2 * size and self._is_noisy(window):
+                frames = Frames(transform.length, window.dt, size, transform.band, overlap=_OVERLAP)
+                slices = frames.split(traces).reshape(len(traces), -1)
+                found = self._solve_slices(replace(window, traces=slices, warm=None), len(frames))
+                spectra = found.data.reshape(*window.shape, len(frames), -1)
+                notes = found.notes | {"patch_samples": size}
+                return flowcore.Estimate(frames.joiner(transform.forward)(spectra), notes=notes)
+        return self._solve_slices(window)
 
-    def _is_noisy(self, window: flowcore.Window, power: np.ndarray) -> bool:
+    def _is_noisy(self, window: flowcore.Window) -> bool:
         """Whether this rank fails at typical frequencies, however the other parameters are set."""
+        power = np.square(abs(window.traces)).sum(axis=0, dtype=float)
         typical = np.searchsorted(np.cumsum(power), np.multiply(_PILOTS, power.sum()))
         pilot = replace(window, traces=window.traces.take(typical, axis=1), warm=None)
         plain = PMF(unfolding=self.unfolding, rank=self.rank)
-        return bool(plain._solve_whole(pilot).notes["noise"] > _SPLIT_ABOVE)
+        return bool(plain._solve_slices(pilot).notes["noise"] > _SPLIT_ABOVE)
 
-    def _solve_whole(self, window: flowcore.Window) -> flowcore.Estimate:
+    def _solve_slices(self, window: flowcore.Window, frames: int = 1) -> flowcore.Estimate:
+        """Complete each column of the traces, which are the frequencies of so many frames."""
         tables = cell_tables(self.unfolding, window.shape)
         ranks = self._ranks(tables, window.shape)
         start, warm = self._begin(window), window.warm
-        plan = make_plan(
-            tables, ranks, start.cells, window.rng, sketch=self.sketch, damped=bool(self.damping)
-        )
-        energies = np.square(start.data.view(np.float32)).sum(axis=1, dtype=float)
+        matrices = [
+            Matrix(table, rank, window.rng, damped=bool(self.damping))
+            for table, rank in zip(tables, ranks, strict=True)
+        ]
         settings = Settings(
-            alpha=float(self.alpha or 0),
-            shrinkage=float(self.shrinkage),
-            damping=float(self.damping or 0),
+            alpha=self.alpha or 0,
+            shrinkage=self.shrinkage,
+            damping=self.damping or 0,
             accelerate=self.accelerate,
             smooth=self.start == "smooth",
-            tolerance=float(self.tolerance or 0),
-            misfit=float(self.misfit or 0),
-            negligible=_NEGLIGIBLE * float(energies.mean() / window.live.mean()),
+            sketch=self.sketch,
+            iterations=self.iterations,
+            tolerance=self.tolerance or 0,
+            misfit=self.misfit or 0,
+            whole_steps=len(tables) == 1 and not self.alpha,
             withheld=start.withheld,
+            recorded=len(start.cells),
+            cells=window.live.size,
         )
+        completion = Completion(settings, matrices, start.cells)
+        energies = np.square(abs(start.data)).sum(axis=0, dtype=float).reshape(frames, -1)
+        negligible = _NEGLIGIBLE / window.live.mean() * energies.mean(axis=1)
+        negligible = negligible.repeat(energies.shape[1])
         # An earlier answer to a noisy slice would carry its fitted noise into this one.
-        earlier = warm.clean if self.accelerate and isinstance(warm, _State) else {}
-        answer = np.empty_like(start.guess)
+        if self.accelerate and isinstance(warm, _State) and warm.clean.any():
+            answer = np.where(warm.clean, warm.answer, start.guess)
+        else:
+            answer = start.guess.copy() if frames == 1 else start.guess  # frames keep no state
 
-        def solve_slice(k: int) -> _Run:
-            answer[k] = earlier.get(k, start.guess[k])
-            misfits = np.empty(self.iterations)
-            count, alpha, noise = complete_slice(
-                plan, settings, start.data[k], start.guess[k], answer[k], misfits
-            )
-            return _Run(misfits[:count] * energies[k], alpha, noise)
+        def solve_batch(batch: slice) -> list[Steering]:
+            return completion.run(start.data[:, batch], answer[:, batch], negligible[batch])
 
-        runs = window.map(solve_slice, range(len(answer)))
-        clean = {k: answer[k] for k, run in enumerate(runs) if start.withheld and run.noise < CLEAN}
+        step = LANES * max(_BATCH // (LANES * len(answer)), 1)
+        batches = [slice(i, i + step) for i in range(0, answer.shape[1], step)]
+        runs = [run for runs in window.map(solve_batch, batches) for run in runs]
+        clean = np.array([start.withheld > 0 and run.unexplained < CLEAN for run in runs])
         return flowcore.Estimate(
-            transposed(answer).reshape(*window.shape, -1),
-            notes={"ranks": ranks, **_notes(runs, energies)},
-            state=_State(start, clean),
+            answer.reshape(*window.shape, -1),
+            notes={"ranks": ranks, **_notes(runs)},
+            state=_State(start, answer, clean),
         )
 
     def neighbours(self, window: flowcore.Window) -> list[Self]:
@@ -176,14 +190,16 @@ class PMF(flowcore.Solver):
         return make_start(window, smooth=smooth, withhold=measures)
 
 
-def _notes(runs: list[_Run], energies: np.ndarray) -> dict[str, Any]:
-    """Means over the band, and its misfit at evenly spaced iterations."""
+def _notes(runs: list[Steering]) -> dict[str, Any]:
+    """Means over the slices, and their misfit at evenly spaced iterations."""
     counts = [len(run.misfits) for run in runs]
     turns = np.linspace(0, max(counts) - 1, min(max(counts), _CONVERGENCE_POINTS)).astype(int)
-    total = sum(run.misfits.take(turns, mode="clip") for run in runs if len(run.misfits))
+    shares = np.array([run.energy for run in runs])
+    shares /= shares.sum() or 1
+    misfits = shares @ [np.take(run.misfits or [0], turns, mode="clip") for run in runs]
     return {
         "iterations": round(float(np.mean(counts)), 1),
-        "alpha": round(float(np.average([run.alpha for run in runs], weights=energies)), 3),
-        "noise": float(f"{np.average([run.noise for run in runs], weights=energies):.3g}"),
-        "convergence": [float(f"{share:.3g}") for share in np.divide(total, energies.sum())],
+        "alpha": round(float(shares @ [run.alpha for run in runs]), 3),
+        "noise": float(f"{shares @ [run.unexplained for run in runs]:.3g}"),
+        "convergence": [float(f"{share:.3g}") for share in misfits],
     }

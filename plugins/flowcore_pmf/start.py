@@ -9,7 +9,6 @@ from flowcore.numerics import smooth_fill
 
 _WITHHELD_SHARE = 0.1
 _MOST_WITHHELD = 200  # measures the noise to within a tenth
-_BLOCK = 1 << 15  # elements transposed at a time, to stay in cache
 
 
 class Start(NamedTuple):
@@ -20,9 +19,9 @@ class Start(NamedTuple):
     withheld: int
     """How many of the last of `cells` the guess has not seen."""
     data: np.ndarray
-    """(frequencies, recorded cells)."""
+    """(recorded cells, slices)."""
     guess: np.ndarray
-    """(frequencies, cells of the grid)."""
+    """(cells of the grid, slices)."""
 
 
 def make_start(window: flowcore.Window, *, smooth: bool, withhold: bool) -> Start:
@@ -31,15 +30,5 @@ def make_start(window: flowcore.Window, *, smooth: bool, withhold: bool) -> Star
     seen = np.zeros(window.shape, bool)
     seen.flat[cells[: len(cells) - withheld]] = True
     grid = smooth_fill(window.data, seen) if smooth else window.data * seen[..., None]
-    data = transposed(window.data.reshape(seen.size, -1)[cells])
-    return Start((smooth, withhold), cells, withheld, data, transposed(grid.reshape(seen.size, -1)))
-
-
-def transposed(matrix: np.ndarray) -> np.ndarray:
-    """A contiguous copy of the transpose."""
-    result = np.empty(matrix.shape[::-1], matrix.dtype)
-    source, target = (matrix, result.T) if len(matrix) > len(result) else (matrix.T, result)
-    rows = max(_BLOCK // source.shape[1], 1)
-    for first in range(0, len(source), rows):
-        target[first : first + rows] = source[first : first + rows]
-    return result
+    data = window.data.reshape(seen.size, -1)[cells]
+    return Start((smooth, withhold), cells, withheld, data, grid.reshape(seen.size, -1))

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 
 from flowcore.numerics import smooth_fill
-from flowcore_pmf.factorization import reduce_rank
-from flowcore_pmf.iteration import Settings, complete_slice
-from flowcore_pmf.projection import make_plan
-from flowcore_pmf.start import transposed
+from flowcore_pmf import lanes, products
+from flowcore_pmf.factorization import Factors, Matrix
+from flowcore_pmf.iteration import Completion
+from flowcore_pmf.steering import Settings
 from flowcore_pmf.unfoldings import cell_tables
-
-EVERY_ROW = np.zeros(0, np.int64)
 
 
 def random(rng, *shape):
@@ -21,70 +19,91 @@ def error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
-def tuned_reduction(z, basis, rank, sample=EVERY_ROW, threshold=0.0, knee=0.0, damping=0.0):
-    out, basis = np.empty_like(z), basis.copy()
-    parts = [array.view(np.float32) for array in (z, basis, out)]
-    reduce_rank(parts[0], parts[1], rank, sample, threshold, knee, damping, parts[2])
-    return out, basis
+def unpacked(packed, count):
+    columns = np.empty((packed.shape[1], count), np.complex64)
+    lanes.unpack(packed, columns)
+    return columns
 
 
-def plain_reduction(z, basis, rank, sample=EVERY_ROW, threshold=0.0, knee=0.0, damping=0.0):
+def tuned_reduction(z, rank, steps=1, sample=None, threshold=0.0, knee=0.0, damping=0.0):
+    """X Y after so many steps, and the vectors V that it started from."""
+    table = np.arange(z.size, dtype=np.uint32).reshape(z.shape)
+    matrix = Matrix(table, rank, np.random.default_rng(1), damped=bool(damping))
+    factors, packed = Factors(matrix, 1), lanes.pack(z.reshape(-1, 1))
+    for _ in range(steps):
+        factors.fit(packed, sample, np.full(8, threshold), np.full(8, knee), damping)
+    products.fold(factors.x, factors.y, table, False, packed)
+    return unpacked(packed, 1).reshape(z.shape), matrix.guess.T
+
+
+def least_squares(z, basis, sample=slice(None)):
     x = z.astype(complex) @ basis.conj().T
-    design, target = x, z
-    if len(sample):
-        scale = np.sqrt(len(z) / len(sample))
-        design, target = scale * x[sample], scale * z[sample]
-    y = np.linalg.lstsq(design, target)[0]
-    _, s, vh = np.linalg.svd(design @ y, full_matrices=False)
-    gain = np.maximum(1 - threshold * knee / (s[:rank] * (s[:rank] + knee)), 0)
-    if damping:
-        gain *= 1 - (s[rank] / s[:rank]) ** damping
-    return (x @ y @ vh[:rank].conj().T * gain) @ vh[:rank], vh[: len(basis)]
+    return x @ np.linalg.lstsq(x[sample], z[sample])[0]
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"sample": np.arange(1, 40, 2)},
-        {"threshold": 9.0, "knee": 30.0},
-        {"damping": 3.0},
-        {"sample": np.arange(20), "threshold": 4.0, "knee": 9.0, "damping": 2.0},
-    ],
-)
-def test_rank_reduction_equals_its_twin(options):
+@pytest.mark.parametrize(("rows", "columns", "width", "count"), [(5, 3, 4, 1), (70, 150, 8, 11)])
+def test_products_in_lanes_equal_their_twins(rows, columns, width, count):
     rng = np.random.default_rng(0)
-    z, basis = random(rng, 41, 13), random(rng, 3 + ("damping" in options), 13)
-    found, vectors = tuned_reduction(z, basis, 3, **options)
-    expected, singular = plain_reduction(z, basis, 3, **options)
-    assert error(found, expected) < 1e-5
-    np.testing.assert_allclose(abs(vectors @ singular.conj().T), np.eye(len(basis)), atol=1e-4)
+    z, table = random(rng, 200, count), rng.integers(0, 200, (rows, columns), np.uint32)
+    left, right = random(rng, rows, width, count), random(rng, columns, width, count)
+    packed = [lanes.pack(x.reshape(-1, count)) for x in (z, left, right)]
+    out = lanes.zeros(len(packed[0]), rows * width)
+    products.multiply(packed[0], table, packed[2], out)
+    expected = np.einsum("ijf,jkf->ikf", z[table], right.conj())
+    assert error(unpacked(out, count), expected.reshape(-1, count)) < 1e-5
+    products.fold(packed[1], packed[2], table, True, packed[0])
+    np.add.at(z, table, np.einsum("ikf,jkf->ijf", left, right))
+    assert error(unpacked(packed[0], count), z) < 1e-5
 
 
-def test_a_matrix_of_lower_rank_is_kept_and_no_vector_is_lost():
+@pytest.mark.parametrize("rank", [3, 6])
+@pytest.mark.parametrize("sample", [None, np.arange(1, 80, 2)])
+def test_a_step_is_a_least_squares_fit(sample, rank):
+    z = random(np.random.default_rng(0), 81, 13)
+    found, basis = tuned_reduction(z, rank, sample=sample)
+    assert error(found, least_squares(z, basis, slice(None) if sample is None else sample)) < 1e-5
+
+
+@pytest.mark.parametrize(("threshold", "knee", "damping"), [(9, 30, 0), (0, 0, 3), (4, 9, 2)])
+def test_repeated_steps_give_the_shrunk_singular_values(threshold, knee, damping):
+    z = random(np.random.default_rng(0), 41, 13) * np.float32(0.8) ** np.arange(13, dtype="f4")
+    u, s, vh = np.linalg.svd(z, full_matrices=False)
+    gain = np.maximum(1 - threshold * knee / (s[:3] * (s[:3] + knee)), 0)
+    gain *= 1 - (s[3] / s[:3]) ** damping if damping else 1
+    found, _ = tuned_reduction(z, 3, 80, None, threshold, knee, damping)
+    assert error(found, u[:, :3] * s[:3] * gain @ vh[:3]) < 1e-5
+
+
+@pytest.mark.parametrize("steps", [1, 5])
+def test_a_matrix_of_lower_rank_is_kept(steps):
     rng = np.random.default_rng(0)
     z = random(rng, 30, 1) @ random(rng, 1, 9)
-    found, vectors = tuned_reduction(z, random(rng, 4, 9), 4)
-    assert error(found, z) < 1e-5
-    assert np.linalg.matrix_rank(vectors, tol=1e-3) == 4
+    assert error(tuned_reduction(z, 4, steps)[0], z) < 1e-5
+
+
+def test_no_vector_is_lost_to_a_slice_of_lower_rank():
+    rng = np.random.default_rng(0)
+    table = np.arange(270, dtype=np.uint32).reshape(30, 9)
+    factors = Factors(Matrix(table, 4, rng, damped=False), 1)
+    for rank in (0, 1, 1, 4):
+        z = (random(rng, 30, rank) @ random(rng, rank, 9)).reshape(-1, 1)
+        packed = lanes.pack(z)
+        factors.fit(packed, None, np.zeros(8), np.zeros(8), 0)
+    products.fold(factors.x, factors.y, table, False, packed)
+    assert error(unpacked(packed, 1), z) < 1e-5
 
 
 def test_a_direction_far_weaker_than_the_first_is_found():
     rng = np.random.default_rng(0)
     z = random(rng, 30, 2) * np.float32([1, 3e-4]) @ random(rng, 2, 9)
-    vectors = random(rng, 2, 9)
-    for _ in range(3):
-        found, vectors = tuned_reduction(z, vectors, 2)
-    assert error(found, z) < 1e-5
+    assert error(tuned_reduction(z, 2, 3)[0], z) < 1e-5
 
 
 def test_a_sketch_that_misses_the_energy_is_not_used():
-    rng = np.random.default_rng(0)
-    z = random(rng, 40, 8)
+    z = random(np.random.default_rng(0), 40, 8)
     z[:10] *= 1e-6
-    basis = np.eye(3, 8, dtype=np.complex64)
-    found, _ = tuned_reduction(z, basis, 3, sample=np.arange(10))
-    assert error(found, plain_reduction(z, basis, 3)[0]) < 1e-5
+    found, basis = tuned_reduction(z, 3, sample=np.arange(10))
+    assert error(found, least_squares(z, basis)) < 1e-5
 
 
 @pytest.mark.parametrize("alpha", [1.0, 0.4])
@@ -103,25 +122,26 @@ def test_unaccelerated_iterations_equal_the_literal_algorithm(unfolding, shape, 
     live = rng.random(shape).ravel() < 0.6
     observed = random(rng, live.size) * live
     tables = cell_tables(unfolding, shape)
-    plan = make_plan(
-        tables, [2] * len(tables), np.flatnonzero(live), rng, sketch=False, damped=False
-    )
-    found = observed.copy()
-    settings = Settings(alpha, 0.0, 0.0, False, False, 1e-30, 0.0, 0.0, 0)
-    complete_slice(plan, settings, observed[live], observed, found, np.empty(6))
+    matrices = [Matrix(table, 2, rng, damped=False) for table in tables]
+    found, cells = observed[:, None].copy(), np.flatnonzero(live)
+    off = dict.fromkeys(Settings._fields, 0)
+    settings = Settings(**off | {"alpha": alpha, "iterations": 6, "tolerance": 1e-30})
+    settings = settings._replace(recorded=len(cells), cells=live.size)
+    Completion(settings, matrices, cells).run(found[cells], found, np.zeros(1))
 
-    ends = np.cumsum(2 * plan.sizes[:-1, 1])
-    ys = [y.reshape(2, -1) for y in np.split(plan.bases.view(np.complex64), ends)]
+    ys = [matrix.guess.T for matrix in matrices]
     z = observed.astype(complex)
     for _ in range(6):
         total = np.zeros_like(z)
-        for n, table in enumerate(plan.tables.reshape(len(tables), -1)):
-            matrix = z[table].reshape(plan.sizes[n, :2])
+        for n, table in enumerate(tables):
+            matrix = z[table]
             x = matrix @ ys[n].conj().T
             ys[n] = np.linalg.pinv(x.conj().T @ x) @ x.conj().T @ matrix
-            np.add.at(total, table, (x @ ys[n]).ravel())
-        z = (1 - alpha * live) * total / np.bincount(plan.tables) + alpha * observed
-    assert error(found, z) < 1e-4
+            np.add.at(total, table, x @ ys[n])
+        z = (1 - alpha * live) * total / np.bincount(
+            np.ravel([t.ravel() for t in tables])
+        ) + alpha * observed
+    assert error(found[:, 0], z) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -143,12 +163,6 @@ def test_the_matrices_have_the_expected_sizes_and_hold_every_cell(unfolding, sha
     tables = cell_tables(unfolding, shape)
     assert [table.shape for table in tables] == sizes
     assert all(set(table.flat) == set(range(np.prod(shape))) for table in tables)
-
-
-@pytest.mark.parametrize("shape", [(5000, 9), (9, 5000), (1, 1)])
-def test_blocked_transpose(shape):
-    matrix = random(np.random.default_rng(0), *shape)
-    np.testing.assert_array_equal(transposed(matrix), matrix.T)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
