@@ -51,6 +51,14 @@ def test_overhanging_frames_are_even_and_centred_where_they_say():
     np.testing.assert_allclose(weights, np.sin(np.pi * (np.arange(40) + 0.5) / 40), atol=1e-6)
 
 
+@pytest.mark.parametrize("length", [90, 900])
+def test_a_joiner_equals_join_and_then_the_map(length):
+    frames = Frames(length, DT, 30)
+    spectra = frames.split(np.random.default_rng(0).standard_normal((2, 3, length)))
+    joined = frames.joiner(np.fft.rfft)(spectra)
+    np.testing.assert_allclose(joined, np.fft.rfft(frames.join(spectra)), atol=1e-4)
+
+
 def test_frames_refuse_what_they_cannot_cut():
     with pytest.raises(ValueError, match="overlap=1"):
         Frames(100, DT, 20, overlap=1)

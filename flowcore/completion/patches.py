@@ -9,6 +9,7 @@ import numpy as np
 from flowcore.completion.solver import Choice, Estimate
 from flowcore.completion.transform import Transform
 from flowcore.completion.window import Points, Window
+from flowcore.numerics.frames import Frames
 from flowcore.numerics.tapers import Span, spans
 
 
@@ -24,46 +25,49 @@ def solve_in_patches(
     Half of the time taper is applied before the method, against spectral leakage, and half after.
     The notes of the patches are listed under `patches`.
     """
-    names, lengths = (*window.axes, "time"), (*window.shape, window.transform.length)
+    names, length = (*window.axes, "time"), window.transform.length
     shares = overlap if isinstance(overlap, Mapping) else dict.fromkeys(names, overlap)
-    *in_space, in_time = (
+    in_space = [
         spans(n, size.get(name, n), shares.get(name, 0.0))
-        for name, n in zip(names, lengths, strict=True)
-    )
-    if all(len(along) == 1 for along in (*in_space, in_time)):
+        for name, n in zip(window.axes, window.shape, strict=True)
+    ]
+    band, share = window.transform.band, shares.get("time", 0.0)
+    frames = Frames(length, window.dt, size.get("time", length), band, overlap=share)
+    if len(frames) == 1 and all(len(along) == 1 for along in in_space):
         return method(window)
 
-    whole = window.to("time") if len(in_time) > 1 else window
+    whole = window.to("time") if len(frames) > 1 else window
     total = np.zeros((len(window.targets), whole.traces.shape[1]), whole.traces.dtype)
     error, has_error = np.zeros(len(total), np.float32), True
     notes, holdouts = [], []
     choices: list[Choice] = []
 
-    def solve_patch(job: tuple[Window, np.ndarray, np.ndarray, Span]) -> Estimate:
-        patch, _, _, span = job
-        if len(in_time) == 1:
+    def solve_patch(job: tuple[Window, np.ndarray, np.ndarray, int]) -> Estimate:
+        patch, _, _, frame = job
+        if len(frames) == 1:
             return method(patch)
-        root = np.sqrt(span.taper)
-        # The taper spreads each frequency over its neighbours, which the patch must keep too.
-        spread, (low, high) = 1.5 / (len(root) * patch.dt), patch.transform.band
-        transform = Transform(len(root), patch.dt, (max(low - spread, 0), high + spread))
-        patch = patch.between(span.start, span.stop)
+        root, start = frames.tapers[frame], int(frames.starts[frame])
+        transform = Transform(frames.size, patch.dt, frames.band)
+        patch = patch.between(start, start + frames.size)
         estimate = method(replace(patch, traces=patch.traces * root, transform=transform))
         return replace(estimate, data=estimate.data * root)
 
     jobs = (
-        (replace(patch, rng=window.rng.spawn(1)[0], threads=1, warm=None), rows, taper, span)
+        (replace(patch, rng=window.rng.spawn(1)[0], threads=1, warm=None), rows, taper, frame)
         for patch, rows, taper in _spatial_patches(whole, in_space)
-        for span in in_time
+        for frame in range(len(frames))
     )
     while batch := list(itertools.islice(jobs, 1 if window.threads == 1 else 4 * window.threads)):
-        for (_, rows, taper, span), piece in zip(
+        for (_, rows, taper, frame), piece in zip(
             batch, window.map(solve_patch, batch), strict=True
         ):
-            columns = slice(span.start, span.stop) if len(in_time) > 1 else slice(None)
+            start = frames.starts[frame]
+            columns = slice(start, start + piece.data.shape[1])
             total[rows, columns] += piece.data * taper[:, None]
             if piece.error is not None:
-                error[rows] += piece.error * taper * (span.taper.sum() / lengths[-1])
+                error[rows] += (
+                    piece.error * taper * (np.square(frames.tapers[frame]).sum() / length)
+                )
             elif piece.data.any():
                 has_error = False
             notes += [piece.notes] if piece.notes else []

@@ -61,9 +61,11 @@ class Frames:
         self._pad = pad
         self._padded = fft.next_fast_len(size + 2 * pad, real=True) if pad else size
         every, spread = fft.rfftfreq(self._padded, dt), _LEAKAGE / (size * dt)
-        self._bins = slice(*np.searchsorted(every, [band[0] - spread, band[1] + spread]))
+        self.band = max(band[0] - spread, 0.0), band[1] + spread
+        """The given band and what the taper spreads it over, in Hz."""
+        self._bins = slice(*np.searchsorted(every, self.band))
         self.frequencies = every[self._bins]
-        """Of a frame's spectrum, in Hz: the band, and what the taper spreads it over."""
+        """Those of a frame's spectrum, which lie in `band`."""
 
     def __len__(self) -> int:
         return len(self.starts)

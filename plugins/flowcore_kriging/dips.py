@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import spatial
 
-from flowcore_kriging.frames import advance
+from flowcore_kriging.delays import advance
 from flowcore_kriging.sites import distinct, summing
 
 _PARTNERS, _PAIRS = 6, 1500

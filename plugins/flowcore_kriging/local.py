@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from flowcore import Estimate, Window
+from flowcore.numerics import dominant_period
 from flowcore_kriging.covariance import Covariance, factorise, fit, separations
+from flowcore_kriging.delays import advance, frames_of
 from flowcore_kriging.dips import find_dips
-from flowcore_kriging.frames import Frames, advance, dominant_period
 
 _PERIODS = 7  # in a frame, which must hold a dipping event across a tile
 _BANDS = 6
@@ -31,13 +32,15 @@ class Band(NamedTuple):
 def predict(window: Window) -> Estimate:
     """Fit a covariance for each band, and krige each tile of targets from its neighbours."""
     recorded, targets = window.recorded.coordinates, window.targets.coordinates
-    period = dominant_period(window, recorded)
-    frames = Frames(window, _PERIODS * period)
+    traces = window.transform.inverse(window.traces)
+    period = dominant_period(traces, window.dt, recorded)
+    frames, omega = frames_of(window, _PERIODS * period)
+    join = frames.joiner(window.transform.forward)
 
     def flatten(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data, place = frames.split(window.traces[rows]), recorded[rows]
-        dips = find_dips(place, data, frames.omega, period)
-        return data * advance((place - place[0]) @ dips, frames.omega), dips
+        data, place = frames.split(traces[rows]), recorded[rows]
+        dips = find_dips(place, data, omega, period)
+        return data * advance((place - place[0]) @ dips, omega), dips
 
     groups = [(recorded[rows], flatten(rows)[0]) for rows in _sample(recorded)]
     bands = _fit_bands(groups, np.ptp(recorded, axis=0))
@@ -64,12 +67,12 @@ def predict(window: Window) -> Estimate:
             for band, share, (weights, whitener) in zip(bands, shares, systems, strict=True):
                 cross = band.covariance.between(outer)
                 values = (cross @ weights).view(np.complex64)
-                flat[..., band.bins] = values.reshape(len(some), frames.count, -1)
+                flat[..., band.bins] = values.reshape(len(some), len(frames), -1)
                 white = blas.strmm(1.0, whitener, cross.T, lower=True, overwrite_b=True)
                 explained = np.einsum("ij,ij->j", white, white)
                 error[some] -= share * explained
-            flat *= advance((known[0] - wanted) @ dips, frames.omega)
-            result[some] = frames.join(flat)
+            flat *= advance((known[0] - wanted) @ dips, omega)
+            result[some] = join(flat)
 
     window.map(solve_tile, _tiles(recorded, targets, lengths))
     notes = {"covariance": "matern", "lengths": lengths.round(2).tolist()}

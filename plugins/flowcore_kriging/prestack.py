@@ -7,8 +7,9 @@ import numpy as np
 from scipy import spatial
 
 from flowcore import Estimate, Window
+from flowcore.numerics import dominant_period
 from flowcore_kriging.basis import Basis
-from flowcore_kriging.frames import Frames, advance, dominant_period
+from flowcore_kriging.delays import advance, frames_of
 from flowcore_kriging.sites import Sites, distinct
 from flowcore_kriging.spectrum import Fit, Regression
 from flowcore_kriging.structure import Mesh, Moveout, Structure
@@ -38,15 +39,12 @@ class Model:
     def __init__(self, window: Window, sites: Sites) -> None:
         self.sites, self.frequencies = sites, window.traces.shape[1]
         self.basis = basis = Basis(sites, min(_FUNCTIONS, len(sites) // _TRACES_PER_FUNCTION))
-        self._frames = frames = Frames(
-            window, _PERIODS * dominant_period(window, window.recorded.coordinates)
-        )
-        regression, data, omega = (
-            Regression(basis, sites),
-            frames.split(window.traces),
-            frames.omega,
-        )
-
+        traces = window.transform.inverse(window.traces)
+        period = dominant_period(traces, window.dt, window.recorded.coordinates)
+        frames, omega = frames_of(window, _PERIODS * period)
+        self._count, self._omega = len(frames), omega
+        self._join = frames.joiner(window.transform.forward)
+        regression, data = Regression(basis, sites), frames.split(traces)
         mesh = Mesh(basis, sites.place)
 
         def learn(chosen: slice) -> Block:
@@ -60,7 +58,7 @@ class Model:
             return Block(structure, moveout, regression.learn(some, _ROUNDS))
 
         step = max(1, _COLUMNS_AT_ONCE // len(omega))
-        self._blocks = window.map(learn, [slice(i, i + step) for i in range(0, frames.count, step)])
+        self._blocks = window.map(learn, [slice(i, i + step) for i in range(0, len(frames), step)])
         self._weights = np.hstack([block.fit.weights for block in self._blocks])
         self.width = max(self._weights.shape)
         """About how many numbers one target needs while it is evaluated."""
@@ -71,23 +69,19 @@ class Model:
     def at(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """The spectrum and the predicted error at each site."""
         design = self.basis.at(sites)
-        flat = (
-            (design @ self._weights).view(np.complex64).reshape(len(sites), self._frames.count, -1)
-        )
-        flat *= advance(
-            -self._structure(sites.place) - self._moveout(sites.offset), self._frames.omega
-        )
+        flat = (design @ self._weights).view(np.complex64).reshape(len(sites), self._count, -1)
+        flat *= advance(-self._structure(sites.place) - self._moveout(sites.offset), self._omega)
         power = self.basis.shapes(sites.offset) ** 2 @ self._power
-        return self._frames.join(flat), np.square(design @ self._spread).sum(axis=1) / power
+        return self._join(flat), np.square(design @ self._spread).sum(axis=1) / power
 
     def on_grid(self, places: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`at` for every offset at every place. The waves are summed only once for each place."""
-        shapes, frames = self.basis.shapes(offsets), self._frames
+        shapes = self.basis.shapes(offsets)
         flat = (shapes @ self.basis.by_shape(places, self._weights)).view(np.complex64)
-        flat = flat.reshape(len(places), len(offsets), frames.count, -1)
-        flat *= advance(-self._structure(places), frames.omega)[:, None]
-        flat *= advance(-self._moveout(offsets), frames.omega)
-        spectra = frames.join(flat.reshape(-1, *flat.shape[2:])).reshape(*flat.shape[:2], -1)
+        flat = flat.reshape(len(places), len(offsets), self._count, -1)
+        flat *= advance(-self._structure(places), self._omega)[:, None]
+        flat *= advance(-self._moveout(offsets), self._omega)
+        spectra = self._join(flat)
         spread = self.basis.by_shape(places, self._spread)
         error = (shapes @ (spread @ spread.swapaxes(1, 2)) * shapes).sum(axis=-1)
         return spectra, error / (shapes**2 @ self._power)

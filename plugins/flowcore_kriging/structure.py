@@ -8,7 +8,7 @@ import numpy as np
 from scipy import interpolate, linalg, ndimage, spatial
 
 from flowcore_kriging.basis import Basis
-from flowcore_kriging.frames import advance
+from flowcore_kriging.delays import advance
 from flowcore_kriging.sites import Sites, distinct, summing
 
 _NODES = 700  # in a surface, roughly at most

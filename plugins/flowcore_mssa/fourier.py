@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 # Up to this many cells on an axis, a product with the DFT matrix is quicker than an FFT.
-_LONGEST_PRODUCT = 160
+LONGEST_PRODUCT = 160
 
 
 class Corner(Protocol):
@@ -24,7 +24,7 @@ class Corner(Protocol):
 
 @lru_cache(maxsize=32)
 def corner_transform(corner: tuple[int, ...], shape: tuple[int, ...]) -> Corner:
-    return (ByProducts if max(shape) <= _LONGEST_PRODUCT else ByFFT)(corner, shape)
+    return (ByProducts if max(shape) <= LONGEST_PRODUCT else ByFFT)(corner, shape)
 
 
 class ByProducts:

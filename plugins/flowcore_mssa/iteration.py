@@ -11,8 +11,18 @@ from flowcore.numerics import kernel
 from flowcore_mssa.factors import Factors
 from flowcore_mssa.hankel import Hankel
 
-_FIRST_RANK, _MOST_RANK = 4, 24
-_FIRST_SWEEPS, _MOST_SWEEPS = 2, 300
+# The rank starts at what the traces can fix, for a lower one would erase most of a smooth start.
+_TRACES_PER_VECTOR = 200
+_FIRST_RANK, _MOST_FIRST_RANK = 4, 18
+_MOST_RANK = 24  # bounds the time; more events than this call for smaller windows
+_SPARE, _EXACT_SPARE = 2, 8  # vectors beyond the rank, which see the next one coming
+_FIRST_SWEEPS = 2  # from random vectors, unless there are many of them
+_MOST_SWEEPS = 300  # for an exact SVD, where singular values lie close
+# From a high first rank, a misfit above this share of the last has reached the noise. So many
+# iterations follow, with no new vectors, and every second one with half a sweep.
+_STALLED, _FINISH = 0.7, 3
+_HARM = 1.1  # times the last misfit: the step was too long
+_LEAST_UNFITTED = 0.1  # of the noise, however many values are kept
 # The accelerated step falls to this share of its full length, where the paper's weight ends at 0.
 _LAST_STEP = 0.5
 # Damping leaves little of a value just above the noise, so the cut lies somewhat below it.
@@ -55,10 +65,13 @@ class Reconstruction:
         self.longest_step = float(self.everywhere.sum() / self.at_live.sum())
         self.rank = min(settings.rank or _MOST_RANK, hankel.width)
         self.exact = not (settings.accelerate or settings.factorize)
+        fixed = min(self.recorded // _TRACES_PER_VECTOR, _MOST_FIRST_RANK)
+        self.starts_high = settings.accelerate and settings.rank is None and fixed > 2 * _FIRST_RANK
+        self.first_rank = settings.rank or (fixed if self.starts_high else _FIRST_RANK)
         if self.exact:
-            self.spare = 8
+            self.spare = _EXACT_SPARE
         elif settings.rank is None:
-            self.spare = 2
+            self.spare = _SPARE
         else:
             self.spare = int(settings.damping is not None or not settings.factorize)
         shape = (min(self.rank + self.spare, hankel.width), 2 * hankel.width)
@@ -71,12 +84,16 @@ class Reconstruction:
         if misfit.max() <= settings.goal:
             return first, Progress(np.zeros(len(first), int), [0.0])
         factors = Factors(self.hankel, self.guesses, len(first))
-        factors.resize(len(self.guesses) if settings.rank else _FIRST_RANK + self.spare)
+        factors.resize(self.first_rank + self.spare)
         omega = np.ones(len(first))
         step = limit = np.full(len(first), self.longest_step)
         low, grids, noise, misfits = first, first, None, []
+        last, finishing = settings.iterations - 1, False
         for iteration in range(settings.iterations):
-            self._reduce(factors, grids, omega if iteration else None)
+            if finishing and (last - iteration) % 2 == 0:
+                factors.refit(self.hankel.embed(grids))
+            else:
+                self._reduce(factors, grids, omega if iteration else None)
             if noise is None:
                 noise = self._noise_in_tail(
                     factors.values, _distance(grids, zeros, self.everywhere)
@@ -88,39 +105,41 @@ class Reconstruction:
             before, misfit = misfit, _distance(low, first, self.at_live)
             misfits.append(float(misfit.sum()))
             change = _distance(low, previous, self.everywhere)
-            if (change <= self._negligible(misfit, ranks)).all():
+            if iteration == last or (change <= self._negligible(misfit, ranks)).all():
                 break
+            if self.starts_high and iteration and misfit.sum() > _STALLED * before.sum():
+                last, finishing = min(last, iteration + _FINISH), True
             omega = _relaxation(omega, misfit, before)
             if settings.accelerate:
                 # The step that would have been exact for the last change, halved when it harms.
-                limit = np.where(misfit > 1.1 * before, np.maximum(limit / 2, 1), limit)
+                limit = np.where(misfit > _HARM * before, np.maximum(limit / 2, 1), limit)
                 step = np.minimum(change / (_distance(low, previous, self.at_live) + 1e-30), limit)
-            reinserted = self._reinsertion(iteration, step)
+            reinserted = self._reinsertion(iteration / last, step)
             grids = np.empty_like(low)
             _reinsert(_parts(low), _parts(first), self.live, reinserted, _parts(grids))
             noise = np.maximum(reinserted, 1) * self._noise_in_misfit(misfit, weights)
             if settings.rank is None:
-                kept = int(ranks.max())
-                factors.resize(kept + self.spare + (kept // 2 if kept == weights.shape[1] else 0))
+                kept, present = int(ranks.max()), weights.shape[1]
+                wanted = kept + self.spare + (kept // 2 if kept == present else 0)
+                factors.resize(min(wanted, present) if finishing else wanted)
         return low, Progress(ranks, misfits)
 
     def _reduce(self, factors: Factors, grids: np.ndarray, omega: np.ndarray | None) -> None:
-        spectra = self.hankel.grid.forward(grids)
+        matrices = self.hankel.embed(grids)
         if self.exact:
-            factors.converge(spectra, self.rank + 1, _MOST_SWEEPS)
+            factors.converge(matrices, self.rank + 1, _MOST_SWEEPS)
         elif omega is None:
-            for _ in range(_FIRST_SWEEPS):
-                factors.sweep(spectra)
+            for _ in range(1 if self.starts_high else _FIRST_SWEEPS):
+                factors.sweep(matrices)
         else:
-            factors.sweep(spectra, omega if self.settings.factorize else None)
+            factors.sweep(matrices, omega if self.settings.factorize else None)
 
     def _negligible(self, misfit: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         """A change that is under the goal, or small beside the noise that the fit takes in."""
         taken_in = self.longest_step * misfit * _FREEDOM * ranks / self.recorded
         return np.maximum(self.settings.goal, _SETTLED * taken_in * self.settings.accelerate)
 
-    def _reinsertion(self, iteration: int, step: np.ndarray) -> np.ndarray:
-        progress = iteration / max(self.settings.iterations - 1, 1)
+    def _reinsertion(self, progress: float, step: np.ndarray) -> np.ndarray:
         if self.settings.accelerate:
             return np.maximum(step * (1 - (1 - _LAST_STEP) * progress), 1).astype(np.float32)
         return np.full(len(step), 1 - progress, np.float32)
@@ -133,7 +152,7 @@ class Reconstruction:
 
     def _noise_in_misfit(self, misfit: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The RMS over the grid of the noise that a reinsertion of weight 1 brings in."""
-        unfitted = np.maximum(1 - _FREEDOM * weights.sum(axis=1) / self.recorded, 0.1)
+        unfitted = np.maximum(1 - _FREEDOM * weights.sum(axis=1) / self.recorded, _LEAST_UNFITTED)
         return np.sqrt(misfit / (self.hankel.height * self.hankel.width)) / unfitted
 
     def _weights(self, values: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -17,12 +17,14 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from flowcore import Estimate, Solver, Window
 from flowcore.numerics import smooth_fill
-from flowcore_mssa.hankel import hankel
+from flowcore_mssa.blocks import hankel
 from flowcore_mssa.iteration import Progress, Reconstruction, Settings
 
 # Cells in a batch of frequencies: enough to hide the interpreter, few enough to stay in cache.
 _BATCH = 20_000
-_MOST_CELLS_WORTH_TRYING = 100_000
+_MOST_CELLS_WORTH_TRYING = 100_000  # beyond which it takes far longer than the other solvers
+_FEWEST_TRACES = 6  # that fix a plane event and its noise
+_CONVERGENCE_POINTS = 20
 
 
 class MSSA(Solver):
@@ -77,13 +79,13 @@ class MSSA(Solver):
 
     def suits(self, window: Window) -> bool:
         """Not with fewer traces than fix a plane event and its noise, nor on a vast grid."""
-        enough = window.live.sum() >= 6 and max(window.shape) > 2
+        enough = window.live.sum() >= _FEWEST_TRACES and max(window.shape) > 2
         return bool(enough and window.live.size <= _MOST_CELLS_WORTH_TRYING)
 
 
 def _convergence(batches: list[Progress], energy: float) -> list[float]:
     """The relative misfit at the recorded traces, at up to twenty iterations."""
     longest = max(len(batch.misfits) for batch in batches)
-    steps = np.linspace(0, longest - 1, min(longest, 20)).round().astype(int)
+    steps = np.linspace(0, longest - 1, min(longest, _CONVERGENCE_POINTS)).round().astype(int)
     total = np.sum([np.take(batch.misfits, steps, mode="clip") for batch in batches], axis=0)
     return [float(f"{value:.3g}") for value in np.sqrt(total / energy)]

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from flowcore import Estimate, Window, solve_in_patches
+from flowcore.numerics import Frames, dominant_period
 from flowcore_spectral.dips import is_regular
-from flowcore_spectral.frames import Frames
 from flowcore_spectral.mosaic import Mosaic, even_side, long_axes, patch_side
 from flowcore_spectral.patch import Recipe
 from flowcore_spectral.wavenumbers import power
@@ -40,18 +40,18 @@ def is_aliased(window: Window) -> bool:
 
 
 def frame_duration(window: Window) -> float:
-    """Six periods of the median frequency of a window in frequency, in seconds."""
-    running = np.cumsum(power(window.traces).sum(axis=0), dtype=float)
-    median = window.frequencies[np.searchsorted(running, running[-1] / 2)]
-    return 6 / max(float(median), 1 / (window.transform.length * window.dt))
+    """Six dominant periods of a window in frequency, in seconds."""
+    return 6 * dominant_period(window.transform.inverse(window.traces), window.dt)
 
 
 def _frames(window: Window, duration: float) -> Frames:
     length = window.transform.length
     size = max(16, 4 * round(min(duration / window.dt, length) / 4))
     energy = power(window.traces).sum(axis=0)
-    heard = window.frequencies[energy >= 1e-7 * energy.max()] * window.dt
-    return Frames(length, length if 1.4 * size >= length else size, (heard[0], heard[-1]))
+    heard = window.frequencies[energy >= 1e-7 * energy.max()]
+    return Frames(
+        length, window.dt, length if 1.4 * size >= length else size, (heard[0], heard[-1])
+    )
 
 
 def _solve_block(window: Window, recipe: Recipe) -> Estimate:
@@ -65,7 +65,8 @@ def _solve_block(window: Window, recipe: Recipe) -> Estimate:
     frames = _frames(window, recipe.duration or stretch * frame_duration(window))
     data = frames.split(window.transform.inverse(window.data[window.live]))
     data[abs(data) < 1e-8] = 0  # or their squares are denormal, and slow
-    mosaic = Mosaic(window, recipe, side, dips, data.shape[1], frames.bins)
+    bins = np.rint(frames.frequencies * frames.size * window.dt).astype(int)
+    mosaic = Mosaic(window, recipe, side, dips, data.shape[1], bins)
     grid = window.transform.forward(frames.join(mosaic.learn(data)))
     notes = {"size": side, "duration": round(frames.size * window.dt, 6), "dips": dips}
     return Estimate(

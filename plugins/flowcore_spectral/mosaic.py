@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from flowcore import Window
-from flowcore_spectral.frames import tapers
+from flowcore.numerics import spans as tapered_spans
 from flowcore_spectral.patch import Outcome, Patch, Plan, Recipe
 from flowcore_spectral.traces import Coupling, updated_excess
 from flowcore_spectral.wavenumbers import Wavenumbers, apply_leading, blur
@@ -38,12 +38,12 @@ def even_side(length: int, count: int, overlap: float) -> int:
 
 def _spans(length: int, side: int, axes: int) -> list[tuple[slice, np.ndarray]]:
     """Patches overlap by half, or by less where many axes would multiply the cost."""
+    overlap = 0.5 if axes <= 2 else 0.25
     if length <= 1.25 * side:
-        return tapers(length, length)
-    if axes <= 2:
-        return tapers(length, side)
-    count = math.ceil((length / side - 0.25) / 0.75)
-    return tapers(length, even_side(length, count, 0.25), 0.25)
+        side = length
+    elif axes > 2:
+        side = even_side(length, math.ceil((length / side - overlap) / (1 - overlap)), overlap)
+    return [(slice(a, b), taper) for a, b, taper in tapered_spans(length, side, overlap)]
 
 
 class Mosaic:

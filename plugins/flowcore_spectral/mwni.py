@@ -27,7 +27,7 @@ class Mwni(Solver):
     size: int | None = Field(None, ge=2)
     """Cells along each side of a patch. By default it follows the share of cells recorded."""
     duration: float | None = Field(None, gt=0)
-    """Length of a time frame, in seconds. By default six periods of the median frequency."""
+    """Length of a time frame, in seconds. By default six dominant periods."""
     iterations: int = Field(4, ge=1)
     """Rounds of least squares, between which the weights are renewed."""
     smoothing: float = Field(0.5, ge=0, le=10)

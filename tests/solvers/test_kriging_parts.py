@@ -6,8 +6,8 @@ import pytest
 from flowcore import Window
 from flowcore_kriging.basis import Basis, to_waves, to_weights
 from flowcore_kriging.covariance import Covariance, fit, separations
+from flowcore_kriging.delays import advance, frames_of
 from flowcore_kriging.dips import find_dips
-from flowcore_kriging.frames import Frames, advance
 from flowcore_kriging.sites import Sites
 from flowcore_kriging.spectrum import Regression
 from flowcore_kriging.structure import integrate
@@ -25,8 +25,9 @@ def complex_noise(rng, *shape):
 @pytest.mark.parametrize("samples", [1, 7, 100, 1001])
 def test_frames_join_to_the_traces_they_were_split_from(rng, samples):
     window = Window.from_volume(rng.standard_normal((3, samples)), 0.004).to("frequency")
-    frames = Frames(window, 0.1)
-    np.testing.assert_allclose(frames.join(frames.split(window.traces)), window.traces, atol=1e-4)
+    frames, transform = frames_of(window, 0.1)[0], window.transform
+    joined = frames.joiner(transform.forward)(frames.split(transform.inverse(window.traces)))
+    np.testing.assert_allclose(joined, window.traces, atol=1e-4)
 
 
 def test_cosines_and_sines_stand_for_complex_waves(rng):

@@ -10,12 +10,12 @@ from flowcore import Window
 from flowcore.diagnostics import quality_db, relative_error
 from flowcore.testing import check_solver, plane_waves
 from flowcore_mssa import MSSA
+from flowcore_mssa.blocks import hankel
 from flowcore_mssa.factors import Factors
-from flowcore_mssa.hankel import hankel
 from reference import kit
 
 LITERAL = {"accelerate": False, "start": "zeros", "tolerance": 0}
-SHAPES = [(15,), (8, 7), (5, 4, 6), (5, 4, 3, 4), (2, 1, 9), (170, 2)]
+SHAPES = [(15,), (8, 7), (5, 4, 6), (5, 4, 3, 4), (2, 1, 9), (170, 2), (3, 7, 2, 6)]
 
 
 def decimated(shape, noise=0.0, share=0.6, samples=48):
@@ -63,10 +63,10 @@ def one_frequency(shape):
 def test_products_and_averages_are_those_of_the_explicit_matrix(shape):
     h, cells = hankel(shape), cells_of(shape)
     grid, u, v = draw(1, math.prod(shape)), draw(1, 3, h.height), draw(1, 3, h.width, seed=1)
-    matrix, spectrum = grid[0][cells], h.grid.forward(grid)
-    left, right = h.left.forward(u), h.right.forward(v)
-    assert relative_error(v.conj() @ matrix.T, h.times(spectrum, right, h.left)) < 1e-5
-    assert relative_error(u.conj() @ matrix, h.times(spectrum, left, h.right)) < 1e-5
+    matrix, spectrum = grid[0][cells], h.embed(grid)
+    left, right = h.spectra(u, "left"), h.spectra(v, "right")
+    assert relative_error(v.conj() @ matrix.T, h.times(spectrum, right, "left")) < 1e-5
+    assert relative_error(u.conj() @ matrix, h.times(spectrum, left, "right")) < 1e-5
     assert relative_error(average(u[0].T @ v[0], cells), h.average(left, right)[0]) < 1e-5
 
 
@@ -118,7 +118,7 @@ def test_more_vectors_than_the_matrix_has_rank():
     factors = Factors(h, draw(12, h.width), 1)
     factors.resize(12)
     for _ in range(5):
-        factors.sweep(h.grid.forward(grid))
+        factors.sweep(h.embed(grid))
     assert relative_error(grid, factors.grids(np.ones((1, 12), np.float32))) < 1e-4
 
 
@@ -141,6 +141,13 @@ def test_contract(parameters):
 def test_defaults_suit_clean_and_noisy_data(shape, noise, share, least, method):
     truth, observed = decimated(shape, noise, share)
     assert quality_db(truth, run(observed, method=method).data) > least
+
+
+def test_many_noisy_traces_start_at_a_high_rank_and_end_soon():
+    truth, observed = decimated((14, 14, 6, 6), noise=1, share=0.4)
+    found = run(observed, band=(4, 60))
+    assert len(found.notes["convergence"]) <= 6
+    assert quality_db(truth, found.data) > quality_db(truth, run(observed, rank=2).data) - 3
 
 
 def test_chosen_rank_is_near_the_number_of_events():

@@ -9,7 +9,6 @@ from flowcore.testing import check_solver, plane_waves
 from flowcore_spectral import Mwni, Wiener
 from flowcore_spectral.dips import is_regular
 from flowcore_spectral.direct import fit_directly
-from flowcore_spectral.frames import Frames
 from flowcore_spectral.iterative import fit_iteratively
 from flowcore_spectral.wavenumbers import Wavenumbers
 from reference import kit
@@ -72,13 +71,6 @@ def test_conjugate_gradients_reach_the_exact_amplitudes_and_about_the_sensitivit
     assert np.linalg.norm(fit.amplitudes - amplitudes) < 0.05 * np.linalg.norm(amplitudes)
     assert fit.precision.mean() == pytest.approx(precision.mean(), rel=0.15)
     assert np.median(abs(fit.sensitivity / sensitivity - 1)) < 0.15
-
-
-@pytest.mark.parametrize(("length", "size"), [(100, 32), (47, 47), (33, 16), (1, 1)])
-def test_joining_frames_undoes_splitting_them(length, size):
-    traces = np.random.default_rng(0).standard_normal((3, length), np.float32)
-    frames = Frames(length, size, (0, 0.5))
-    np.testing.assert_allclose(frames.join(frames.split(traces)), traces, atol=1e-5)
 
 
 @pytest.mark.parametrize(
