@@ -100,7 +100,7 @@ class _Batch:
 
     def drop_stopped(self) -> bool:
         """Answer for the groups whose slices have all stopped. Returns whether any is left."""
-        running = np.reshape([each.running for each in self.steering], (-1, LANES)).any(axis=1)
+        running = np.array([each.running for each in self.steering]).reshape(-1, LANES).sum(1) > 0
         if running.all():
             return True
         for group in np.flatnonzero(~running):
@@ -117,7 +117,7 @@ class _Batch:
     def _answer(self, group: slice) -> None:
         """The scaled estimate, with the recorded cells put back with the weight alpha."""
         steering, low = self.steering[LANES * group.start : LANES * group.stop], self.low[group]
-        low.reshape(-1, 2 * LANES)[:] *= np.float32([each.scale for each in steering] * 2)
+        low.reshape(-1, 2 * LANES)[:] *= np.array([each.scale for each in steering] * 2, "f4")
         rates = _rates([(0, each.alpha) * 2 for each in steering])
         products.reinsert(low, self.shared.live, 0, self.data[group], self.residual[group], rates)
         lanes.unpack(low, self.answers[group.start])

@@ -32,7 +32,7 @@ def zeros(groups: int, items: int) -> np.ndarray:
 
 def take(packed: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """A copy of the groups where `chosen` is true."""
-    out = zeros(np.count_nonzero(chosen), packed.shape[1])
+    out = zeros(int(chosen.sum()), packed.shape[1])
     return packed.take(np.flatnonzero(chosen), 0, out, "clip")
 
 
