@@ -15,6 +15,7 @@ __all__ = [
     "HEADER",
     "NAMES",
     "SWAPPED",
+    "TIMES",
     "Positions",
     "coordinates",
     "delays",
@@ -25,7 +26,9 @@ __all__ = [
     "positions",
     "scaled",
     "set_coordinates",
+    "set_times",
     "time_unit",
+    "times",
 ]
 
 _BYTES = sorted(segyio.tracefield.keys.items(), key=lambda field: field[1])
@@ -33,7 +36,7 @@ _ENDS = [byte for _, byte in _BYTES[1:]] + [241]
 
 HEADER = np.dtype(
     [
-        (name, ">u2" if name == "TRACE_SAMPLE_COUNT" else f">i{end - byte}")
+        (name, ">u2" if name.startswith("TRACE_SAMPLE") else f">i{end - byte}")
         for (name, byte), end in zip(_BYTES, _ENDS, strict=True)
     ]
 )
@@ -43,10 +46,12 @@ SWAPPED = np.concatenate(
 )
 """The order of a header's bytes in the other byte order."""
 
-HEADERS_VERSION = 1
+HEADERS_VERSION = 2
 """Of what flowcore puts in trace headers; the text header states it."""
 
 COORDINATES = ("SourceX", "SourceY", "GroupX", "GroupY", "CDP_X", "CDP_Y")
+TIMES = tuple(name for name, byte in _BYTES if 95 <= byte <= 114)
+"""In milliseconds, after the time scalar."""
 FOLD = "UnassignedInt1"
 """On a grid, how many recorded traces fell in the cell: 0 marks a made trace."""
 ERROR = "UnassignedInt2"
@@ -147,3 +152,30 @@ def time_unit(headers: np.ndarray) -> np.ndarray:
 def delays(headers: np.ndarray) -> np.ndarray:
     """The time of each trace's first sample, in seconds."""
     return np.round(headers["DelayRecordingTime"] * time_unit(headers), 9)
+
+
+def times(headers: np.ndarray) -> np.ndarray:
+    """(traces, `TIMES`), in seconds."""
+    return np.array([headers[name] for name in TIMES], float).T * time_unit(headers)[:, None]
+
+
+def set_times(headers: np.ndarray, values: np.ndarray, scalar: int | None = None) -> None:
+    """Store (traces, `TIMES`) seconds under this time scalar, or the one that suits each trace.
+
+    That is its own if it will do. An exact delay comes first, then the range of the other times,
+    and then their precision.
+    """
+    scalars = np.full(len(headers), scalar or 0)
+    if scalar is None:
+        own = np.where(time_unit(headers) == 1e-3, 0, headers["ScalarTraceHeader"])
+        choices = np.stack(np.broadcast_arrays(own, 0, -10, -100, -1000, -10000, 10, 100, 1000))
+        units = 1e-3 * np.maximum(choices, 1) / np.maximum(-choices, 1)
+        counts = values / units[..., None]
+        misses = abs(counts - np.rint(counts).clip(-32767, 32767)) * units[..., None]
+        delay = misses[..., TIMES.index("DelayRecordingTime")]
+        worst = np.round(1e6 * np.round(delay, 9) + misses.max(axis=2), 9)
+        scalars = np.take_along_axis(choices, worst.argmin(axis=0)[None], axis=0)[0]
+    headers["ScalarTraceHeader"] = scalars
+    counts = np.rint(values / time_unit(headers)[:, None]).clip(-32767, 32767)
+    for name, column in zip(TIMES, counts.T, strict=True):
+        headers[name] = column

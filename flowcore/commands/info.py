@@ -7,7 +7,7 @@ from typing import Any
 import flowcore.headers as fields
 from flowcore.data.input import Input, scanned
 from flowcore.formats.opening import open_source
-from flowcore.formats.segy.writing import text_lines
+from flowcore.formats.segy.text import text_lines
 from flowcore.geometry import fitting
 from flowcore.terminal import say, say_table
 

@@ -137,7 +137,7 @@ class Positions(Targets):
     def places(self, like: Dataset, rows: np.ndarray, keeps: bool, tile: Box | None) -> Places:
         headers, kind = self.stations.headers(rows), self.stations.positions
         ends, (cells, reached) = fields.positions(headers, kind), self._cells(headers)
-        labels.label_targets(self._theirs, headers, cells)
+        labels.label_targets(self._theirs, headers, cells, self.binning.form)
         traces = blank(like, rows, headers, ends, self.grid.bearing.positions == "prestack")
         recorded, slots = [], [np.zeros(0, np.int64)]
         tolerance = _SAME_PLACE * min(axis.step for axis in self.grid.axes)

@@ -13,7 +13,7 @@ from flowcore.data.table import MAIN_HEADERS, HeaderTable
 from flowcore.data.traces import Traces
 from flowcore.errors import InputError
 from flowcore.geometry.grid import Box, Grid
-from flowcore.geometry.labels import CoordinateForm
+from flowcore.geometry.labels import SurveyForm
 from flowcore.runtime.meter import timing
 
 if TYPE_CHECKING:
@@ -75,8 +75,8 @@ class Binning:
         return not kept or self.dataset._may_kill
 
     @cached_property
-    def form(self) -> CoordinateForm:
-        return CoordinateForm.of(self.table.sample)
+    def form(self) -> SurveyForm:
+        return SurveyForm.of(self.table.sample, self.grid, self.table.code, bool(self.dataset.source.angles))
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -111,8 +111,7 @@ class Binning:
 
 def require_live(dataset: "Dataset", table: HeaderTable) -> None:
     if not table.live:
-        causes = ", ".join(f"{count:,} {cause}" for cause, count in table.dead.items())
-        raise InputError(f"{dataset.source.name} has no live trace ({causes}). Check the input.")
+        raise InputError(health.none_live(dataset.source.name, table.dead))
 
 
 def _canonical_order(traces: Traces) -> np.ndarray:

@@ -42,7 +42,7 @@ class Places:
         headers, fold = traces.headers, np.bincount(self.slots, minlength=len(traces))
         headers[fields.FOLD] = fold
         code = headers["TraceIdentificationCode"]
-        code[(fold == 0) | (code == 0)] = 1
+        code[np.isin(code, labels.UNTELLING_CODES)] = 1
         code[~traces.live] = 2
         live, recorded = int(traces.live.sum()), int((traces.live & (fold > 0)).sum())
         meter.count(
@@ -55,6 +55,10 @@ class Places:
         filled, groups = np.unique(self.slots, return_inverse=True)
         alone = len(filled) == len(groups)
         means = arrays_of(self.recorded) if alone else merged(self.recorded, groups, len(filled))
+        if means.get("holes") is not None:  # what was not recorded stays as it was estimated
+            estimated = means["holes"] & traces.live[filled, None]
+            means["samples"] = np.where(estimated, traces.samples[filled], means["samples"])
+            means["holes"] = means["holes"] & ~estimated
         if means.get("holes") is not None and traces.holes is None:
             traces = replace(traces, holes=np.zeros(traces.samples.shape, bool))
         if means.get("envelope") is not None and traces.envelope is None:
@@ -116,7 +120,8 @@ def cell_places(
                 headers, source, receiver = headers[at], source[at], receiver[at]
             ends = source, receiver
     recorded = near[near.traces.live & np.isin(near.numbers, numbers)].traces
-    traces = blank(like, numbers, headers, ends, like.positions == "prestack" and not grid.native)
+    measured = like.positions == "prestack" and not grid.native and not like.source.angles
+    traces = blank(like, numbers, headers, ends, measured)
     return Places(traces, cells, recorded, np.searchsorted(numbers, recorded.index))
 
 

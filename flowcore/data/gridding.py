@@ -25,6 +25,8 @@ def fit_grid(
     source: Source, table: HeaderTable, wanted: GridSpecification, runtime: Runtime
 ) -> Grid:
     names, kind = tuple(wanted.axes), table.positions
+    if source.angles and (wanted.max_offset or any(name in GEOMETRY_AXES for name in names)):
+        raise InputError(source.angles)
     _require_headers(source, table, names)
     bearing = runtime.once(
         lambda: fitting.fit_bearing(
@@ -49,7 +51,7 @@ def fit_grid(
         name.startswith("midpoint") or name in ("CDP", "INLINE_3D", "CROSSLINE_3D")
         for name in names
     )
-    offsets = fields.offsets(table.sample, kind)
+    offsets = fields.offsets(table.sample, "none" if source.angles else kind)
     mixed = by_midpoint and bool(offsets.std() > 0.1 * offsets.mean())
     grid = Grid(axes, bearing, wanted.max_offset, stacked=mixed)
     if not grid.count:
@@ -139,8 +141,6 @@ def _axis(
 
 
 def _require_headers(source: Source, table: HeaderTable, names: tuple[str, ...]) -> None:
-    if source.angles:
-        raise InputError(source.angles)
     if len(table.components) > 1 and "TraceIdentificationCode" not in names:
         raise InputError(
             f"{source.name} mixes sensor components {table.components}, which must not be "

@@ -1,12 +1,15 @@
 """Tells live traces from dead ones, and true positions from zeroed or wild ones."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 import flowcore.headers as fields
+from flowcore.data.unknown import NullValue, unknown_samples
 
-LIVE, FLAGGED, AUXILIARY, ZERO, NOT_FINITE, ZEROED, WILD = range(7)
+LIVE, FLAGGED, AUXILIARY, ZERO, NOT_FINITE, ZEROED, WILD, NULL = range(8)
 CAUSES = {
     FLAGGED: "flagged dead",
     AUXILIARY: "auxiliary",
@@ -14,6 +17,18 @@ CAUSES = {
     NOT_FINITE: "NaN or infinite",
     ZEROED: "zeroed coordinates",
     WILD: "wild coordinates",
+    NULL: "null values",
+}
+_RECODE = "If the identification code (bytes 29-30) is wrong, give `read` `trace_code: 1`."
+_REFORMAT = "If the file does hold data, give `read` its `sample_format` and `byte_order`."
+_REMEDIES = {
+    FLAGGED: _RECODE,
+    AUXILIARY: _RECODE,
+    ZERO: "Check that this is the right file, and that it was exported with its samples.",
+    NOT_FINITE: _REFORMAT,
+    ZEROED: "If the coordinates are at other bytes, give `read` a header map, `headers`.",
+    WILD: "If their scalar is wrong, give `read` the right `coordinate_scalar`.",
+    NULL: "If those are amplitudes, give `read` `null_value: none`.",
 }
 # Trace identification codes: time break to near-field gun, far-field gun, and the vibrator's own.
 _AUXILIARY_CODES = (4, 5, 6, 7, 8, 9, 10, 18, 19, 20, 21, 22)
@@ -23,18 +38,47 @@ SENSOR_CODES = set(range(11, 18))
 _WILD = 5
 
 
-def condition(headers: np.ndarray, samples: np.ndarray, zero_is_dead: bool) -> np.ndarray:
+class Screened(NamedTuple):
+    status: np.ndarray
     """For each trace, `LIVE` or why not, as far as the trace alone shows."""
-    # As integers without their sign, floats keep their order, and NaN and Inf come last.
-    peak = (samples.view(np.uint32) << 1).max(axis=1)
-    code = headers["TraceIdentificationCode"]
+    rows: np.ndarray
+    """The traces with samples that hold no measurement."""
+    unknown: np.ndarray
+    """(rows, samples): which those are."""
+
+
+def screen(
+    headers: np.ndarray, samples: np.ndarray, zero_is_dead: bool, null: NullValue
+) -> Screened:
+    # As integers without their sign, floats keep their order, and Inf and NaN come last.
+    peaks = ((samples.view(np.uint32) << 1).max(axis=1) >> 1).view(np.float32)
+    rows, unknown = unknown_samples(samples, peaks, null)
     status = np.zeros(len(headers), np.uint8)
-    status[(peak == 0) & zero_is_dead] = ZERO
-    status[peak >= 0xFF000000] = NOT_FINITE
+    if len(rows):
+        some = samples[rows]
+        peaks[rows] = np.where(unknown, 0, abs(some)).max(axis=1)
+    status[(peaks == 0) & zero_is_dead] = ZERO
+    if len(rows):
+        empty = unknown.all(axis=1) | (status[rows] == ZERO)
+        status[rows[empty]] = np.where(np.isnan(some[empty]).any(axis=1), NOT_FINITE, NULL)
+    status[np.isinf(peaks)] = NOT_FINITE  # an overflow, which casts doubt on the whole trace
+    code = headers["TraceIdentificationCode"]
     status[(code == 2) | (code == 3)] = FLAGGED
     if code.max(initial=0) > 3:
         status[np.isin(code, _AUXILIARY_CODES)] = AUXILIARY
-    return status
+    return Screened(status, rows, unknown)
+
+
+def condition(headers: np.ndarray, samples: np.ndarray, zero_is_dead: bool) -> np.ndarray:
+    """The status of traces that have been through `read`, and so hold no null values."""
+    return screen(headers, samples, zero_is_dead, "none").status
+
+
+def none_live(name: str, dead: Mapping[str, int]) -> str:
+    """Why, and what overrules it. `dead` counts the traces by cause."""
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in dead.items())
+    remedies = dict.fromkeys(_REMEDIES[code] for code in CAUSES if CAUSES[code] in dead)
+    return f"{name} has no live trace ({causes}). {' '.join(remedies)}"
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The first dataset of a flow. It scans a source once, in parallel, and then serves its traces."""
 
+import math
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from flowcore.data.table import MAIN_HEADERS, Extract, Scan
 from flowcore.data.traces import Traces
 from flowcore.errors import InputError
 from flowcore.geometry.grid import Grid
+from flowcore.numerics.moveout import resample
 from flowcore.runtime.budget import Cost
 from flowcore.runtime.meter import timing
 from flowcore.runtime.pool import Pool
@@ -26,6 +28,11 @@ from flowcore.runtime.store import DiskStore
 Ranges = Mapping[str, tuple[float, float]]
 # What a trace takes on scratch in the header table and in an index.
 _TABLE_BYTES = 100
+_NULLS_NAMED = 3
+# Delays this near to a whole number of samples apart are not worth interpolating.
+_WHOLE = 1e-3
+# More padding than this many trace lengths is a sign of junk in the delays.
+_MOST_PADDING = 10
 
 
 @dataclass
@@ -35,6 +42,10 @@ class _Summary:
     digest: bytes = b""
     delays: set[float] = field(default_factory=set)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    holed: int = 0
+    """Live traces with unknown samples."""
+    nulls: set[str] = field(default_factory=set)
+    """Some of the values that those, and dead traces, hold."""
 
 
 class Input(Dataset):
@@ -84,7 +95,7 @@ class Input(Dataset):
         self._table = self.headers
         described = f"{self.key} {self.dt} {t0} {source.unit} {source.axes}".encode()
         self.key = xxhash.xxh3_128_hexdigest(described + summary.digest)
-        self.warnings += self._doubts()
+        self.warnings += self._doubts(summary)
         for warning in self.warnings:
             runtime.warn(warning)
 
@@ -102,13 +113,21 @@ class Input(Dataset):
     def _traces(self, rows: np.ndarray) -> Traces:
         """These rows of the source."""
         headers, samples = self.source.read(rows)
-        live = health.condition(headers, samples, self.source.zero_is_dead) == health.LIVE
-        if not live.all() and (broken := ~np.isfinite(samples).all(axis=1)).any():
-            samples = np.where(broken[:, None], np.float32(0), samples)
+        status, holed, unknown = health.screen(
+            headers, samples, self.source.zero_is_dead, self.source.null_value
+        )
+        live, holes = status == health.LIVE, None
+        if len(holed) or (not live.all() and not np.isfinite(samples[~live]).all()):
+            holes = np.zeros(samples.shape, bool)
+            holes[holed] = unknown
+            samples = np.where(holes, np.float32(0), samples)
+            broken = ~live & (holes.any(axis=1) | np.isinf(samples).any(axis=1))
+            samples[broken], holes[broken] = 0, False
             headers["TraceIdentificationCode"][broken] = 2
+            holes = holes if holes.any() else None
         unmuted = np.tile([0, self.source.samples], (len(rows), 1))
         if self.samples > self.source.samples:
-            samples, unmuted = self._aligned(headers, samples, unmuted)
+            samples, unmuted, holes = self._aligned(headers, samples, holes)
         if headers["MuteTimeEND"].any():  # believed only as far as the samples bear it out
             ends = (headers["MuteTimeEND"] * fields.time_unit(headers) - self.t0) / self.dt
             cleared = np.minimum(np.rint(ends), (samples != 0).argmax(axis=1))
@@ -121,14 +140,15 @@ class Input(Dataset):
             headers=headers,
             source=source,
             receiver=receiver,
-            offset=fields.offsets(headers, self.source.positions),
+            offset=fields.offsets(headers, "none" if self.source.angles else self.source.positions),
             live=live,
             unmuted=unmuted,
             balance=np.ones(len(rows)),
             index=rows,
+            holes=holes,
         )
 
-    def _doubts(self) -> Iterator[str]:
+    def _doubts(self, found: _Summary) -> Iterator[str]:
         source, table = self.source, self.headers
         if table.wild:
             named = "; ".join(source.describe(row) for row in table.origins(np.array(table.wild)))
@@ -138,6 +158,22 @@ class Input(Dataset):
             )
         if (broken := table.dead.get("NaN or infinite")) and not source.axes:
             yield f"{broken:,} traces hold NaN or infinity and count as dead."
+        values = " or ".join(sorted(found.nulls)[:_NULLS_NAMED])
+        if nulls := table.dead.get(health.CAUSES[health.NULL]):
+            yield f"{nulls:,} traces hold only {values}, taken for no data, and count as dead."
+        if found.holed:
+            yield (
+                f"{found.holed:,} traces hold {values} in some samples. Those count as unknown, and "
+                "are zero unless `complete` fills them."
+            )
+        if not table.live:
+            yield health.none_live(source.name, table.dead)
+        if source.domain != "time":
+            yield (
+                f"{source.name}: by their identification code these are traces in {source.domain}, "
+                "not time. They get no moveout, and seconds and hertz are only nominal. If the "
+                "code is wrong, give `read` `trace_code: 1`."
+            )
         if len(table.components) > 1:
             yield f"the traces come from several kinds of sensor, with codes {table.components}."
         if source.positions == "prestack" and not source.angles and len(table.sample):
@@ -158,9 +194,16 @@ class Input(Dataset):
             if source.hashed:
                 digest.update(headers.view(np.uint8).data)
                 digest.update(samples.reshape(-1).data)
-            status = health.condition(headers, samples, source.zero_is_dead)
+            status, holed, unknown = health.screen(
+                headers, samples, source.zero_is_dead, source.null_value
+            )
+            chosen = within(headers, self.where)
+            telling = chosen[holed] & np.isin(status[holed], (health.LIVE, health.NULL))
+            if telling.any():
+                found.holed += int((status[holed[telling]] == health.LIVE).sum())
+                nulls = np.unique(samples[holed, unknown.argmax(axis=1)][telling])[:_NULLS_NAMED]
+                found.nulls |= {"NaN" if np.isnan(each) else f"{each:g}" for each in nulls}
             if self.where:
-                chosen = within(headers, self.where)
                 rows, headers, status = rows[chosen], headers[chosen], status[chosen]
             if not source.axes:
                 self._inspect(source, rows, headers, status, found)
@@ -203,22 +246,44 @@ class Input(Dataset):
             return delays[0], source.samples
         shifts = (np.array(delays) - delays[0]) / source.dt
         spread = f"{source.name}: the delay varies from {delays[0]:g} to {delays[-1]:g} s"
-        if abs(shifts - np.rint(shifts)).max() > 1e-3 or shifts[-1] > 10 * source.samples:
+        if shifts[-1] > _MOST_PADDING * source.samples:
             raise InputError(
-                f"{spread}, by fractions of a sample or by many trace lengths. Bring the traces "
-                "to one delay or, if the headers are wrong, give `read` the right `t0`."
+                f"{spread}, which is many trace lengths. Read traces of like delay at a time, by "
+                "`where`; or, if the headers are wrong, give `read` the right `t0`."
             )
-        self.warnings.append(f"{spread}; the traces are padded to one time axis.")
-        return delays[0], source.samples + round(shifts[-1])
+        between = abs(shifts - np.rint(shifts)).max() > _WHOLE
+        moved = "interpolated" if between else "padded"
+        self.warnings.append(f"{spread}; the traces are {moved} to one time axis.")
+        return delays[0], source.samples + math.ceil(shifts[-1] - _WHOLE)
 
     def _aligned(
-        self, headers: np.ndarray, samples: np.ndarray, unmuted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        shifts = np.rint((fields.delays(headers) - self.t0) / self.dt).astype(int)
-        shifts = shifts.clip(0, self.samples - samples.shape[1])[:, None]
-        padded = np.zeros((len(samples), self.samples), np.float32)
-        np.put_along_axis(padded, shifts + np.arange(samples.shape[1]), samples, axis=1)
-        return padded, unmuted + shifts
+        self, headers: np.ndarray, samples: np.ndarray, holes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The samples on the common time axis, where they lie on it, and their holes."""
+        length = samples.shape[1]
+        exact = ((fields.delays(headers) - self.t0) / self.dt).clip(0, self.samples - length)
+        shifts = np.ceil(exact - _WHOLE).astype(int)[:, None]
+        late = shifts[:, 0] - exact
+        between = late > _WHOLE
+        stops = length - between[:, None]
+        if between.any():
+            lates, which = np.unique(late[between], return_inverse=True)
+            valid = np.tile([0, length - 1], (len(which), 1))
+            samples = samples.copy()
+            samples[between] = resample(
+                samples[between], np.arange(length) + lates[:, None], valid, which
+            )
+            if holes is not None:
+                holes[between, :-1] |= holes[between, 1:]
+                samples[holes] = 0
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(values), self.samples), values.dtype)
+            np.put_along_axis(result, shifts + np.arange(length), values, axis=1)
+            return result
+
+        unmuted = np.hstack([shifts, shifts + stops])
+        return padded(samples), unmuted, None if holes is None else padded(holes)
 
 
 def within(headers: np.ndarray, ranges: Ranges) -> np.ndarray:
@@ -239,6 +304,8 @@ def _merged(summaries: list[_Summary]) -> _Summary:
     merged = _Summary(xxhash.xxh3_128_digest(b"".join(each.digest for each in summaries)))
     for each in summaries:
         merged.delays |= each.delays
+        merged.holed += each.holed
+        merged.nulls |= each.nulls
         for name, found in each.ranges.items():
             _widen(merged.ranges, name, found)
     return merged

@@ -144,11 +144,11 @@ class Sorted(Dataset):
         self, parent: Dataset, runtime: Runtime, names: Sequence[str], directions: Sequence[int]
     ) -> None:
         super().__init__(parent.stored(), runtime, grid=None)
-        self._by = key_names(parent, names), directions
+        self.names, self._directions = key_names(parent, names), directions
 
     def prepare(self) -> None:
         with self.runtime.blaming():
-            self._order = Gathers(self.parent, self.runtime, *self._by)
+            self._order = Gathers(self.parent, self.runtime, self.names, self._directions)
 
     def read(self, rows: np.ndarray) -> Traces:
         wanted = self._order.at(rows)

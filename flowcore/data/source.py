@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flowcore.data.unknown import NullValue
 from flowcore.errors import InputError
 from flowcore.headers import HEADER, Positions
 
@@ -27,6 +28,8 @@ class Source(ABC):
     dt_problem: str = "The file does not hold its sample interval."
     t0: float | None = None
     """Seconds; None to take it from the trace headers."""
+    domain: str = "time"
+    """Or "depth" or "frequency", if that is what the samples run along."""
     positions: Positions = "none"
     unit: str = "m"
     angles: str = ""
@@ -34,6 +37,8 @@ class Source(ABC):
     axes: dict[str, int] | None = None
     """The spatial axes and their lengths, if the traces already fill a grid in C order."""
     zero_is_dead: bool = True
+    null_value: NullValue = None
+    """The sample value that stands for no data; by default any customary one."""
     text: bytes = b""
     binary: bytes = b""
     paths: tuple[Path, ...] = ()

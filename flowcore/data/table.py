@@ -10,6 +10,7 @@ import numpy as np
 import flowcore.headers as fields
 from flowcore.data import health
 from flowcore.data.partition import Chunks, grouped
+from flowcore.geometry.surface import ELEVATIONS
 from flowcore.runtime.runtime import Runtime
 from flowcore.runtime.store import Shelf
 
@@ -18,6 +19,8 @@ MAIN_HEADERS = (
     *("SourceGroupScalar", "offset", "FieldRecord", "TraceNumber"),
     *("CDP", "INLINE_3D", "CROSSLINE_3D"),
 )
+# What made traces need besides. They have no say in the choice of the sample.
+_INCIDENTAL = (*ELEVATIONS, "ElevationScalar", "CoordinateUnits")
 # Enough traces to fit a grid to. They are chosen by their headers, whatever their order.
 _SAMPLE = 40_000
 # Every process keeps a few numbers for each chunk, so a larger survey gets larger chunks.
@@ -49,6 +52,8 @@ class HeaderTable:
     extent: health.Extent
     components: list[int]
     """The codes of the kinds of sensor."""
+    code: int
+    """The identification code for a made trace: the live ones', if that says more than 1."""
     dead: dict[str, int]
     """How many traces are dead, by cause."""
     wild: list[int]
@@ -109,8 +114,9 @@ class Scan:
 
     def __init__(self, runtime: Runtime, count: int, samples: int, names: Sequence[str]) -> None:
         self._runtime, self._shelf, self._placed = runtime, runtime.shelf("table"), bool(names)
-        kept = dict.fromkeys((*MAIN_HEADERS, *names) if names else ["offset"])
+        kept = dict.fromkeys((*MAIN_HEADERS, *names, *_INCIDENTAL) if names else ["offset"])
         self._columns = np.dtype([(name, fields.HEADER[name].newbyteorder("=")) for name in kept])
+        self._keyed = [name for name in kept if name in names or name not in _INCIDENTAL]
         self._block = max(1, _SCAN_SAMPLES // samples)
         self.chunks = Chunks(count, max(min(2**14, 32 * self._block), count // _MOST_CHUNKS))
         self.label = "scanning" if len(self.chunks) > FEW_CHUNKS / 2 else ""
@@ -132,7 +138,7 @@ class Scan:
         rows, table, status = (np.concatenate(column) for column in zip(*parts, strict=True))
         self._shelf.save(chunk, {"origins": rows, "headers": table, "status": status})
         usable = table[(status == health.LIVE) & self._placed]
-        keys = _keys(usable)
+        keys = _keys(usable[self._keyed])
         chosen = keys <= max(_SAMPLE / self.chunks.count, np.sort(keys)[:64].max(initial=0))
         return Extract(len(rows), usable[chosen], keys[chosen], codes)
 
@@ -157,8 +163,10 @@ class Scan:
             extent = health.Extent.of(sample, positions)
             sample = sample[extent.judge(sample) == health.LIVE]
         starts = np.cumsum([0, *(each.traces for each in extracts)])
-        sensors = sorted(set().union(*(each.codes for each in extracts)) & health.SENSOR_CODES)
-        return HeaderTable(self._shelf, starts, sample, positions, extent, sensors, {}, [])
+        codes = set().union(*(each.codes for each in extracts))
+        sensors, telling = sorted(codes & health.SENSOR_CODES), codes - {0, 1}
+        code = telling.pop() if len(telling) == 1 and (sensors or 1 not in codes) else 1
+        return HeaderTable(self._shelf, starts, sample, positions, extent, sensors, code, {}, [])
 
 
 def _keys(table: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
     flattened = options.velocity is not None
     source, proposal = survey.source, Proposal()
     if not survey.headers.live:
-        raise InputError(f"{source.name} has no live trace. Check the input.")
+        raise InputError(health.none_live(source.name, survey.headers.dead))
     added: dict[str, int] = {}
     if options.onto is not None and (source.axes or source.positions == "none"):
         raise InputError(
@@ -71,9 +71,10 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
     if source.axes:
         lengths, kind = dict(source.axes), "an array, kept in its own shape"
     else:
-        if source.angles:
+        if source.angles and options.onto is not None:
             raise InputError(source.angles)
-        inference = Inference(survey.headers.sample, source.positions, survey.headers.live)
+        positions = "none" if source.angles else source.positions  # headers need no lengths
+        inference = Inference(survey.headers.sample, positions, survey.headers.live)
         kind, steps = inference.axes(flattened, placed=options.onto is not None)
         lengths = inference.lengths(steps)
         proposal.bin = {"axes": steps}

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -22,6 +22,9 @@ class ReadOptions(Parameters):
     """Sample interval in seconds. Needed for `.npy`; overrules the headers of other files."""
     t0: float | None = Field(None, ge=-1e4, le=1e4)
     """Time of the first sample in seconds. Overrules the delay in the headers."""
+    null_value: float | Literal["none"] | None = None
+    """The sample value that stands for no data. Default: any customary one, such as 1e30 or
+    -999.25; with `none`, those are amplitudes."""
 
 
 class Writer(ABC):

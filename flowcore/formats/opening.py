@@ -98,6 +98,7 @@ def open_source(
     source.name, source.form = source.name or str(paths[0]), source.form or kind.name
     source.paths, source.dt = source.paths or tuple(paths), settled.dt or source.dt
     source.t0 = source.t0 if settled.t0 is None else settled.t0
+    source.null_value = source.null_value if settled.null_value is None else settled.null_value
     return source
 
 

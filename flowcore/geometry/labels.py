@@ -7,6 +7,7 @@ import numpy as np
 import flowcore.headers as fields
 from flowcore.geometry import additive, numbering, placement
 from flowcore.geometry.grid import Grid
+from flowcore.geometry.surface import BIN_NUMBERS, ELEVATIONS, Surface, rescaled
 
 # Not carried to made traces by the additive model: set elsewhere, or not true of a made trace.
 _OWNED = {
@@ -14,7 +15,11 @@ _OWNED = {
     *("SourceGroupScalar", "TraceIdentificationCode", "TRACE_SEQUENCE_LINE", "TRACE_SEQUENCE_FILE"),
     *("MuteTimeStart", "MuteTimeEND", "DelayRecordingTime", fields.FOLD, fields.ERROR),
     *("YearDataRecorded", "DayOfYear", "HourOfDay", "MinuteOfHour", "SecondOfMinute"),
+    *("ElevationScalar", "ScalarTraceHeader"),
 }
+UNTELLING_CODES = (0, 2, 3)
+"""Identification codes that do not say what a live trace is: unknown, dead and dummy."""
+_DMS = 4  # the coordinate unit of degrees, minutes and seconds
 
 
 class Neighbours(NamedTuple):
@@ -26,36 +31,54 @@ class Neighbours(NamedTuple):
     receiver: np.ndarray
 
 
-class CoordinateForm(NamedTuple):
+class SurveyForm(NamedTuple):
+    """What made traces take from the survey as a whole."""
+
     largest: np.ndarray
-    """Of each of the six coordinates, over the survey."""
+    """Of each of the six coordinates."""
     scalar: int | None
     """If every trace has the same."""
+    unit: int
+    """The code of the coordinates' unit: 1 for lengths."""
+    code: int
+    """The identification code."""
+    surface: Surface
 
     @classmethod
-    def of(cls, headers: np.ndarray) -> "CoordinateForm":
+    def of(cls, headers: np.ndarray, grid: Grid, code: int, angular: bool) -> "SurveyForm":
         scalars = np.unique(headers["SourceGroupScalar"])
-        largest = abs(fields.coordinates(headers)).max(axis=0)
-        return cls(largest, int(scalars[0]) if len(scalars) == 1 else None)
+        return cls(
+            abs(fields.coordinates(headers)).max(axis=0),
+            int(scalars[0]) if len(scalars) == 1 else None,
+            int(np.median(headers["CoordinateUnits"])) if angular else 1,
+            code,
+            Surface(headers, grid.bearing.positions),
+        )
 
 
 def label(
-    grid: Grid, numbers: np.ndarray, recorded: Neighbours, form: CoordinateForm, keeps: bool
+    grid: Grid, numbers: np.ndarray, recorded: Neighbours, form: SurveyForm, keeps: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Headers, sources and receivers. With `keeps`, recorded traces stay where they were."""
     cells, kind = grid.unravel(numbers), grid.bearing.positions
     headers = np.zeros(len(numbers), fields.HEADER)
     known = grid.unravel(recorded.numbers)
-    exact = _carry_headers(recorded.headers, known, headers, cells) if grid.header_axes else set()
+    exact: set[str] = set()
+    if grid.header_axes:
+        exact = _carry_headers(recorded.headers, known, headers, cells, form.surface.scalar)
     occupied, first = np.unique(recorded.numbers, return_index=True)
     ours = np.isin(occupied, numbers)
     slots = np.searchsorted(numbers, occupied[ours])
     headers[slots] = recorded.headers[first[ours]]
 
-    stations = np.hstack([grid.bearing.to_grid(p) for p in (recorded.source, recorded.receiver)])
+    stations = np.hstack([recorded.source, recorded.receiver])
+    stations = _to_seconds(stations) if form.unit == _DMS else stations
+    stations = np.hstack([grid.bearing.to_grid(stations[:, i : i + 2]) for i in (0, 2)])
     along_grid = placement.place(grid, cells, known, stations)
     ends = np.hstack([grid.bearing.to_map(along_grid[:, i : i + 2]) for i in (0, 2)])
     bin_centres = (ends[:, :2] + ends[:, 2:]) / 2
+    if form.unit == _DMS:
+        ends, bin_centres = _to_dms(ends), _to_dms(bin_centres)
     by_headers = len(grid.header_axes) == len(grid.axes)
     if (keeps or by_headers) and not grid.stacked and len(slots):
         sums = np.add.reduceat(np.hstack([recorded.source, recorded.receiver]), first)
@@ -64,9 +87,8 @@ def label(
     centres = grid.centres(cells)
     if kind != "none":
         _set_positions(grid, form, headers, ends, bin_centres, by_headers, slots)
-    if kind == "prestack" and not (
-        by_headers and "offset" in exact and recorded.headers["offset"].any()
-    ):
+    carried = by_headers and "offset" in exact and recorded.headers["offset"].any()
+    if kind == "prestack" and form.unit == 1 and not carried:
         sign = np.ones(len(headers))
         if grid.bearing.signed_offset:
             sign = np.where((along_grid[:, 2] - along_grid[:, 0]) * grid.bearing.forward < 0, -1, 1)
@@ -78,6 +100,11 @@ def label(
             headers["offset"][slots] = own
     if grid.stacked:
         headers["offset"] = 0
+    made = np.setdiff1d(np.arange(len(numbers)), slots)
+    binned = BIN_NUMBERS if any(name.startswith("midpoint") for name in grid.names) else ()
+    form.surface.label(headers, made, ends, {*exact, *binned})
+    code = headers["TraceIdentificationCode"]
+    code[np.isin(code, UNTELLING_CODES)] = form.code
     numbering.number_cells(grid, headers, numbers)
     for name in grid.header_axes:
         scale = (
@@ -89,7 +116,7 @@ def label(
     return headers, ends[:, :2], ends[:, 2:]
 
 
-def label_targets(grid: Grid, headers: np.ndarray, cells: np.ndarray) -> None:
+def label_targets(grid: Grid, headers: np.ndarray, cells: np.ndarray, form: SurveyForm) -> None:
     """Complete the headers of the user's geometry, keeping whatever the user's file has set."""
     kind = grid.bearing.positions
     six = fields.coordinates(headers)
@@ -102,43 +129,72 @@ def label_targets(grid: Grid, headers: np.ndarray, cells: np.ndarray) -> None:
     for name in ("CDP", "INLINE_3D", "CROSSLINE_3D"):
         headers[name] = np.where(headers[name] != 0, headers[name], binned[name])
     headers[fields.FOLD] = headers["MuteTimeEND"] = 0
+    headers["TraceIdentificationCode"] = form.code
+    bare = np.flatnonzero(~np.any([headers[name] for name in ELEVATIONS], axis=0))
+    form.surface.label(headers, bare, np.hstack(fields.positions(headers, kind)), BIN_NUMBERS)
 
 
 def _carry_headers(
-    recorded: np.ndarray, known: np.ndarray, headers: np.ndarray, cells: np.ndarray
+    recorded: np.ndarray, known: np.ndarray, headers: np.ndarray, cells: np.ndarray, scalar: int
 ) -> set[str]:
-    """Give made traces each header that the additive model fits exactly. Returns their names."""
+    """Give made traces each header that the additive model fits exactly. Returns their names.
+
+    Offsets, elevations and bin numbers get its estimate even where it is not exact. `scalar` is
+    that of the elevations.
+    """
     names = [name for name in fields.NAMES if name not in _OWNED and recorded[name].any()]
+    if not len(recorded):
+        return set()
+    # Traces may differ in their scalars, so the model is fitted under one.
+    units = fields.time_unit(recorded)
+    finest = int(units.argmin())
+    headers["ScalarTraceHeader"] = recorded["ScalarTraceHeader"][finest]
+    headers["ElevationScalar"] = scalar
     if not names:
         return set()
-    values = np.stack([recorded[name].astype(float) for name in names], axis=1)
-    predicted, misfit = additive.predict(known, values, cells)
+
+    def column_of(name: str) -> np.ndarray:
+        if name in ELEVATIONS:
+            return rescaled(recorded, name, scalar)
+        return recorded[name] * (units / units[finest] if name in fields.TIMES else 1.0)
+
+    predicted, misfit = additive.predict(known, np.stack(list(map(column_of, names)), 1), cells)
     exact = {name for name, worst in zip(names, misfit, strict=True) if worst < 0.25}
     for name, column in zip(names, predicted.T, strict=True):
-        if name == "offset":
+        if name == "offset" or name in ELEVATIONS:
             _set(headers, name, column)
-        elif name in exact:  # a count does not go on below zero
+        elif name in exact or name in BIN_NUMBERS:  # a count does not go on below zero
             _set(headers, name, column.clip(0) if recorded[name].min() >= 0 else column)
     return exact
 
 
+def _to_seconds(dms: np.ndarray) -> np.ndarray:
+    """From DDDMMSS, in which nothing can be interpolated."""
+    return np.sign(dms) * (abs(dms) // 1e4 * 3600 + abs(dms) // 100 % 100 * 60 + abs(dms) % 100)
+
+
+def _to_dms(seconds: np.ndarray) -> np.ndarray:
+    size = abs(seconds).round(4)
+    return np.sign(seconds) * (size // 3600 * 1e4 + size // 60 % 60 * 100 + size % 60)
+
+
 def _set_positions(
     grid: Grid,
-    form: CoordinateForm,
+    form: SurveyForm,
     headers: np.ndarray,
     ends: np.ndarray,
     bin_centres: np.ndarray,
     by_headers: bool,
     slots: np.ndarray,
 ) -> None:
-    largest, own_scalar = form
+    largest, own_scalar = form.largest, form.scalar
     six, scalar = np.hstack([ends, bin_centres]), int(fields.fitting_scalar(2 * largest.max()))
     if by_headers:
         scalar = scalar if own_scalar is None else own_scalar
     if by_headers and not grid.stacked:  # recorded traces keep every coordinate that they had
         six[slots] = np.where(largest > 0, fields.coordinates(headers[slots]), six[slots])
     fields.set_coordinates(headers, six, scalar)
-    headers["CoordinateUnits"] = 1
+    headers["CoordinateUnits"] = form.unit
 
 
 def _set(headers: np.ndarray, name: str, values: np.ndarray) -> None:

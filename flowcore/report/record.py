@@ -12,7 +12,7 @@ from flowcore.data.cells import Binned
 from flowcore.data.dataset import Dataset
 from flowcore.flow.fingerprint import versions
 from flowcore.flow.model import Flow
-from flowcore.formats.segy.writing import text_lines
+from flowcore.formats.segy.text import text_lines
 from flowcore.runtime.budget import Budget
 from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable

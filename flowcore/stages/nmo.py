@@ -1,22 +1,40 @@
 """The `nmo` and `inverse_nmo` stages."""
 
+import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, TypeAdapter, WrapValidator
 
 from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
 from flowcore.toolkit import (
     Location,
     Mapped,
     VelocityField,
+    View,
     carry_mutes,
     moveout_curves,
     read_picks,
     resample,
 )
+
+
+def _number_or_path(value: Any, handler: Any) -> float | Path:
+    """A number is a velocity, unless a file has that name."""
+    if isinstance(value, numbers.Real) and not hasattr(value, "text"):  # not from a flow file
+        return float(value)
+    path = TypeAdapter(FlowPath).validate_python(value)
+    with suppress(ValueError):
+        if not isinstance(value, Path) and not path.exists():
+            return float(value)
+    return path
+
+
+Velocity = Annotated[float | FlowPath, WrapValidator(_number_or_path)]
 
 
 class _Velocities(Stage):
@@ -26,6 +44,9 @@ class _Velocities(Stage):
     """Of the table. Default: as it says, or as its values show."""
     velocity_unit: Literal["m/s", "km/s", "ft/s"] | None = None
     """Of the table. Default: as it says, or as its values show, or the survey's unit per second."""
+    velocity_kind: Literal["rms", "interval"] | None = None
+    """Of the table. An interval velocity holds from the time before it down to its own. Default:
+    as it says, or RMS."""
     located_by: Location | None = None
     """What the table's first columns are: map coordinates, inline and crossline, or CDP. Default:
     as it says, or whichever fits the survey."""
@@ -36,10 +57,12 @@ class Nmo(_Velocities):
 
     name = "nmo"
 
-    velocity: FlowPath
-    """A table of time and RMS velocity, after a location if they vary in space."""
+    velocity: Velocity
+    """RMS velocities: a table, a SEG-Y section or cube, or one number."""
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        if dataset.source.domain != "time":  # `read` has warned
+            return View(dataset, runtime)
         return _Moveout(dataset, runtime, self, inverse=False)
 
 
@@ -48,7 +71,7 @@ class InverseNmo(_Velocities):
 
     name = "inverse_nmo"
 
-    velocity: FlowPath | None = None
+    velocity: Velocity | None = None
     """Default: the table and the settings of the last `nmo`."""
 
     def check(self, before: Sequence[Stage]) -> None:
@@ -56,6 +79,8 @@ class InverseNmo(_Velocities):
             raise InputError("there is no `nmo` before it to undo. Give it a `velocity` table.")
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        if dataset.source.domain != "time":
+            return View(dataset, runtime)
         stages = [each.runtime.step.stage for each in dataset.lineage()]
         earlier = [stage for stage in stages if isinstance(stage, Nmo)]
         inherited = {} if self.velocity else earlier[-1].model_dump()
@@ -80,9 +105,10 @@ class _Moveout(Mapped):
                 "header are all zero. If they are at other bytes, give `read` a header map, "
                 "`headers: {SourceX: 181, ...}`. Stacked data needs no moveout."
             )
-        picks = read_picks(
-            settings.velocity, source.unit, settings.time_unit, settings.velocity_unit
-        )
+        overrides = settings.time_unit, settings.velocity_unit, settings.velocity_kind
+        picks = read_picks(settings.velocity, source.unit, *overrides, settings.located_by)
+        for note in picks.notes:
+            runtime.warn(note)
         self.field = VelocityField(picks, parent.times, source, table.sample, settings.located_by)
         self._stretch, self._inverse = settings.stretch_mute or 1e30, inverse
         velocity = None if inverse else self.field.at

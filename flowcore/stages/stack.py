@@ -106,7 +106,9 @@ class _Stacked(Dataset):
         headers["offset"] = np.rint(offset)
         headers["NStackedTraces"] = live.clip(max=2**15 - 1)
         headers[fields.FOLD] = total(traces.headers[fields.FOLD])
-        headers["TraceIdentificationCode"] = np.where(live > 0, 1, 2)
+        codes = np.ones(len(numbers), int)
+        np.maximum.at(codes, groups[traces.live], traces.headers["TraceIdentificationCode"][traces.live])
+        headers["TraceIdentificationCode"] = np.where(live > 0, codes, 2)
         return replace(
             traces,
             headers=headers,

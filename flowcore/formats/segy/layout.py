@@ -1,4 +1,4 @@
-"""Works out from its content where a SEG-Y or SU file keeps its traces, and in what form.
+"""Works out from its content how a SEG-Y or SU file is laid out.
 
 segyio trusts the binary header, and so misreads or refuses files that are common in practice. Here
 each claim of the headers must be confirmed by the size of the file.
@@ -6,55 +6,32 @@ each claim of the headers must be confirmed by the size of the file.
 
 import re
 import struct
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 import numpy as np
 
-from flowcore import InputError, read_rows
-from flowcore.formats.segy.samples import FORMATS, decode, sample_size
+from flowcore import InputError
+from flowcore.formats.segy.records import (
+    MAX_SAMPLES,
+    Layout,
+    length_at,
+    refuse_variable_lengths,
+    repeats_first,
+    word_at,
+    wrapped,
+)
+from flowcore.formats.segy.samples import CODES, FORMATS, sample_size
+from flowcore.formats.segy.su import explain_su, su_layout
 
-MAX_SAMPLES = 1_000_000
 _PAGE = 3200
 _END_TEXT = re.compile(r"\(\(\s*seg\s*:\s*end\s*text\s*\)\)", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Layout:
-    path: Path
-    kind: Literal["SEG-Y", "SU"]
-    order: str
-    code: int
-    samples: int
-    first: int
-    count: int
-    extensions: int = 0
-    """Revision 2's extra 240-byte headers on each trace."""
-    text: bytes = b""
-    binary: bytes = bytes(400)
-    """Big-endian in its first 60 bytes, the only ones that are passed on."""
-    interval: float = 0.0
-    """The binary header's sample interval in microseconds."""
-    notes: tuple[str, ...] = ()
-    first_header: bytes = b""
-    """The first trace's as it is in the file, if later ones hold junk."""
-
-    @property
-    def record(self) -> int:
-        return 240 * (1 + self.extensions) + self.samples * sample_size(self.code)
-
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        return read_rows(self.path, self.first, self.record, rows)
-
-    def spread(self, count: int) -> np.ndarray:
-        """The raw records of up to `count` traces from all over the file, in at most 16 MB."""
-        count = min(count, self.count, max(2, 2**24 // self.record))
-        return self.read(np.linspace(0, self.count - 1, count).astype(np.int64))
-
-    def lengths(self) -> np.ndarray:
-        """The sample counts that some of the trace headers claim."""
-        return self.spread(16)[:, 114:116].view(f"{self.order}u2")[:, 0]
+_PAIRWISE_SWAPPED = (b"\2\1\4\3", b"\3\4\1\2")
+_MOST_TRACES = 2**32  # more than a file has; text or a float in the count reads as more
+_MOST_TRAILERS = 64  # tried when their count is given as unknown
 
 
 def find_layout(
@@ -68,26 +45,20 @@ def find_layout(
     named_su = path.suffix.lower() == ".su"
     with path.open("rb") as file:
         head = file.read(3600)
-        if named_su and (su := _su_layout(path, head, size, orders)):
+        if named_su and (su := su_layout(path, head, size, orders)):
             return su
         try:
             return _segy_layout(path, file, head, size, orders, samples, code)
         except InputError:
-            if su := _su_layout(path, head, size, orders):
+            if su := su_layout(path, head, size, orders):
                 return su
             if named_su or not _byte_orders(head, orders):
-                _explain_su(path, file, size, orders)
+                explain_su(path, file, size, orders)
             raise
 
 
-def _word(head: bytes, order: str, kind: str, byte: int) -> int:
-    """The value at a byte position, counted from one as the standard does; 0 past the end."""
-    fits = len(head) >= byte - 1 + struct.calcsize(kind)
-    return struct.unpack_from(order + kind, head, byte - 1)[0] if fits else 0
-
-
 def _byte_orders(head: bytes, orders: str) -> list[str]:
-    return [order for order in orders if _word(head, order, "h", 3225) in (*FORMATS, 4)]
+    return [order for order in orders if word_at(head, order, "h", 3225) in (*FORMATS, 4)]
 
 
 def _segy_layout(
@@ -104,7 +75,7 @@ def _segy_layout(
         reason = (
             f"it has {size:,} bytes, fewer than SEG-Y's 3,600 of file headers"
             if size < 3600
-            else f"bytes 3225-3226 hold {_word(head, orders[0], 'h', 3225)}, no sample format"
+            else f"bytes 3225-3226 hold {word_at(head, orders[0], 'h', 3225)}, no sample format"
         )
         raise InputError(
             f"{path} is not SEG-Y, SU or .npy: {reason}. Check the path, and unpack the file if it "
@@ -112,27 +83,44 @@ def _segy_layout(
             "`byte_order`."
         )
     order = possible[0]
-    code = code or _word(head, order, "h", 3225)
+    code = code or word_at(head, order, "h", 3225)
     if code == 4:
         raise InputError(f"{path} has the obsolete sample format 4. Export it as IEEE floats.")
 
     def word(kind: str, byte: int) -> int:
-        return _word(head, order, kind, byte)
+        return word_at(head, order, kind, byte)
 
+    if head[3296:3300] in _PAIRWISE_SWAPPED:
+        raise InputError(f"{path} has its bytes swapped in pairs. Undo that with `dd conv=swab`.")
     revised = 2 in head[3500:3502]
-    first = (revised and word("Q", 3521)) or _after_text_headers(path, file, word("h", 3505))
-    end = size - (_PAGE * max(word("i", 3529), 0) if revised else 0)
-    if first == end:
-        raise InputError(f"{path} has file headers but no traces. Export it again with its data.")
-    # Revision 2.0 counts the extra trace headers in four bytes, and 2.1 in two.
-    extensions = next((n for n in (word("h", 3507), word("i", 3507)) if revised and 0 < n < 99), 0)
-    in_binary = (revised and max(word("i", 3269), 0)) or word("H", 3221)
-    interval = word("d", 3273) if revised and 1e-3 < word("d", 3273) < 1e9 else word("h", 3217)
-    fields = struct.pack(">3i24h", *struct.unpack_from(f"{order}3i24h", head, 3200))
-    claimed = Layout(
-        path, "SEG-Y", order, code, in_binary, first, 0, extensions, head[:_PAGE], fields, interval
+    words = struct.pack(">3i24h", *struct.unpack_from(f"{order}3i24h", head, 3200))
+    samples_word, interval_word = word("H", 3221), word("H", 3217)
+    plain = Layout(
+        path, "SEG-Y", order, code, samples_word, 3600, 0, 0, head[:_PAGE], words, interval_word
     )
-    layout = _confirmed(claimed, file, end, samples)
+    claimed = replace(plain, first=_after_text_headers(path, file, word("h", 3505)))
+    firsts, ends = [claimed.first], [size]
+    if revised:
+        # Revision 2.0 counts the extra trace headers in four bytes, and 2.1 in two.
+        extensions = next((n for n in (word("h", 3507), word("i", 3507)) if 0 < n < 99), 0)
+        trailers = range(_MOST_TRAILERS) if word("i", 3529) == -1 else [max(word("i", 3529), 0)]
+        ends = [*(size - _PAGE * n for n in trailers if _PAGE * n <= size - 3600), size]
+        claimed = replace(
+            claimed,
+            first=word("Q", 3521) if 3600 <= word("Q", 3521) <= size else claimed.first,
+            extensions=extensions,
+            samples=word("i", 3269) if 0 < word("i", 3269) <= MAX_SAMPLES else samples_word,
+        )
+    if claimed.first == ends[0]:
+        raise InputError(f"{path} has file headers but no traces. Export it again with its data.")
+    # Old files, and some that call themselves revision 2, hold junk in the newer fields.
+    others = product({*firsts, claimed.first, 3600}, {claimed.extensions, 0}, ends)
+    readings = [(replace(plain, first=at, extensions=n), end) for at, n, end in sorted(others)]
+    layout = _confirmed(claimed, file, ends[0], samples, readings)
+    trusted = revised and (layout.first, layout.extensions) == (claimed.first, claimed.extensions)
+    trusted &= word("i", 3269) in (0, layout.samples) and word("Q", 3513) < _MOST_TRACES
+    if trusted and 1e-3 < word("d", 3273) < 1e9:
+        layout = replace(layout, interval=word("d", 3273), exact_interval=True)
     lengths = layout.lengths()
     if not np.isin(lengths, (0, layout.samples % 2**16, lengths[0])).all():
         note = (
@@ -140,7 +128,7 @@ def _segy_layout(
             "trace's interval and delay are used."
         )
         layout = replace(layout, notes=(note,), first_header=layout.spread(1)[0, :240].tobytes())
-    if revised and word("Q", 3513) > layout.count:
+    if trusted and word("Q", 3513) > layout.count:
         raise InputError(
             f"{path} is truncated: its binary header promises {word('Q', 3513):,} traces and it "
             f"holds {layout.count:,}. Copy it again."
@@ -163,34 +151,62 @@ def _after_text_headers(path: Path, file: BinaryIO, count: int) -> int:
     )
 
 
-def _length_at(file: BinaryIO, order: str, offset: int, end: int) -> int:
-    if offset >= end:
-        return 0
-    file.seek(offset)
-    return _word(file.read(240), order, "H", 115)
+def _dividing(layouts: Iterable[Layout], end: int) -> list[Layout]:
+    """Those that fill the file to `end` with whole traces, with their count."""
+    counted = ((each, *divmod(end - each.first, each.record)) for each in layouts)
+    return [
+        replace(layout, count=count)
+        for layout, count, rest in counted
+        if 0 < layout.samples <= MAX_SAMPLES and count > 0 and not rest
+    ]
 
 
-def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> Layout:
-    """Choose the sample count that the file's size, and then its trace headers, bear out."""
+def _rescued(
+    claimed: Layout, file: BinaryIO, readings: list[tuple[Layout, int]], given: int | None
+) -> list[Layout]:
+    """A layout that the size and the trace headers bear out, though some claim is junk."""
+    for layout, end in readings:
+        in_trace = length_at(file, layout.order, layout.first, end)
+        counts = [given] if given else [layout.samples, claimed.samples, *wrapped(in_trace)]
+        for found in _dividing((replace(layout, samples=n) for n in counts), end):
+            agreed = found.samples % 2**16 == in_trace and (layout.samples in (0, in_trace))
+            if agreed and repeats_first(found):
+                return [found]
+    return []
+
+
+def _refuse_wrong_format(claimed: Layout, end: int) -> None:
+    """Raise if the trace headers recur as they would with samples of another size."""
+    for name in ("int8", "int16", "float32", "float64"):
+        other = replace(claimed, code=CODES[name])
+        for found in _dividing([other] if other.record != claimed.record else [], end):
+            if found.count > 1 and repeats_first(found) and found.lengths()[0] == found.samples:
+                raise InputError(
+                    f"{claimed.path}: the sample format is given as {FORMATS[claimed.code][0]} "
+                    f"(code {claimed.code}), but the file's size shows {sample_size(found.code)}"
+                    f"-byte samples. Give `read` their format, such as `sample_format: {name}`."
+                )
+
+
+def _confirmed(
+    claimed: Layout, file: BinaryIO, end: int, given: int | None, readings: list[tuple[Layout, int]]
+) -> Layout:
+    """Choose the sample count that the file's size, and then its trace headers, bear out.
+
+    `readings` are the layouts, and the ends of their traces, without the doubtful claims.
+    """
     path = claimed.path
-
-    def dividing(first: int, samples: int) -> list[Layout]:
-        layout = replace(claimed, first=first, samples=samples)
-        count, rest = divmod(end - first, layout.record)
-        fits = 0 < samples <= MAX_SAMPLES and count > 0 and not rest
-        return [replace(layout, count=count)] if fits else []
-
-    in_trace = _length_at(file, claimed.order, claimed.first, end)
+    in_trace = length_at(file, claimed.order, claimed.first, end)
     counts = [given] if given else list(dict.fromkeys((claimed.samples, in_trace)))
-    fitting = [layout for samples in counts for layout in dividing(claimed.first, samples)]
+    fitting = _dividing((replace(claimed, samples=samples) for samples in counts), end)
     steady = [layout for layout in fitting if given or (layout.lengths() == in_trace).all()]
+    if not steady or not in_trace:
+        steady = _rescued(claimed, file, readings, given) or steady
     if not steady:
-        _refuse_variable_lengths(claimed, file, end)
+        refuse_variable_lengths(claimed, file, end)
+        _refuse_wrong_format(replace(claimed, samples=given or claimed.samples), end)
         # Trace headers may be blank or junk; the binary header and the size then suffice.
         steady = [each for each in fitting if each.samples == claimed.samples]
-    if not steady and claimed.first > 3600:  # an old file may hold junk in the text header count
-        plain = dividing(3600, claimed.samples)
-        steady = [layout for layout in plain if (layout.lengths() == claimed.samples).all()]
     if len(steady) > 1 and max(steady, key=lambda each: each.count).count > 2 and in_trace:
         steady = [max(steady, key=lambda each: each.count)]
     if len(steady) > 1:
@@ -200,7 +216,8 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
         )
     if steady:
         layout = steady[0]
-        if in_trace and claimed.samples and in_trace != claimed.samples and not given:
+        in_trace = length_at(file, layout.order, layout.first, end)
+        if in_trace and claimed.samples and in_trace != claimed.samples % 2**16 and not given:
             note = (
                 f"{path}: the binary header says {claimed.samples} samples and the trace headers "
                 f"{in_trace}; the file's size confirms {layout.samples}."
@@ -223,7 +240,7 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
             f"{path}: the binary header has no sample count, and the trace headers disagree. If "
             f"every trace has {samples} samples, give `read` `samples: {samples}`."
         )
-    if in_trace and count and _length_at(file, claimed.order, end - rest - record, end) != in_trace:
+    if in_trace and count and length_at(file, claimed.order, end - rest - record, end) != in_trace:
         raise InputError(
             f"{path}: part way through, the traces no longer start every {record:,} bytes. If "
             "files were joined, list them separately in `path`; if not, copy the file again."
@@ -239,47 +256,3 @@ def _confirmed(claimed: Layout, file: BinaryIO, end: int, given: int | None) -> 
         f"{count + 1:,} has {rest:,} of its {record:,} bytes. Copy the file again, or cut it to "
         f"{end - rest:,} bytes. If the sample count is wrong, give `read` the right `samples`."
     )
-
-
-def _refuse_variable_lengths(layout: Layout, file: BinaryIO, end: int) -> None:
-    offset, lengths = layout.first, set()
-    while length := _length_at(file, layout.order, offset, end):
-        lengths.add(length)
-        offset += 240 * (1 + layout.extensions) + length * sample_size(layout.code)
-    if offset == end and len(lengths) > 1:
-        raise InputError(
-            f"{layout.path} has variable trace lengths, from {min(lengths)} to {max(lengths)} "
-            "samples. Pad the traces to one length first, as SU's `suvlength` does."
-        )
-
-
-def _su_layout(path: Path, head: bytes, size: int, orders: str) -> Layout | None:
-    fitting = []
-    for order in orders:
-        layout = Layout(path, "SU", order, 5, _word(head, order, "H", 115), 0, 0)
-        count, rest = divmod(size, layout.record)
-        if layout.samples and count and not rest:
-            layout = replace(layout, count=count)
-            if (layout.lengths() == layout.samples).all():
-                fitting.append(layout)
-    return min(fitting, key=_implausibility, default=None)
-
-
-def _implausibility(layout: Layout) -> float:
-    """Floats read in the wrong byte order have exponents all over the range."""
-    values = decode(layout.spread(16)[:, 240:], 5, layout.order)
-    exponents = (values.view(np.uint32)[values != 0] >> 23) & 255
-    return float(exponents.std() + abs(exponents.mean() - 127) / 8) if exponents.size else 0.0
-
-
-def _explain_su(path: Path, file: BinaryIO, size: int, orders: str) -> None:
-    """Raise if the file starts like SU but does not end like it."""
-    for order in orders:
-        layout = Layout(path, "SU", order, 5, _length_at(file, order, 0, size), 0, 0)
-        _refuse_variable_lengths(layout, file, size)
-        repeats = _length_at(file, order, layout.record, size) == layout.samples
-        if 0 < layout.samples < 0x2020 and repeats and size % layout.record:
-            raise InputError(
-                f"{path} is a truncated SU file: it ends inside trace "
-                f"{size // layout.record + 1:,}. Copy it again."
-            )

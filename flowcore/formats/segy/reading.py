@@ -9,14 +9,24 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 import flowcore.headers as fields
 from flowcore import InputError, Parameters, ReadOptions, Source
-from flowcore.formats.segy.layout import MAX_SAMPLES, Layout, find_layout
-from flowcore.formats.segy.samples import FORMATS, decode, sample_size
+from flowcore.formats.segy.layout import find_layout
+from flowcore.formats.segy.records import MAX_SAMPLES, Layout
+from flowcore.formats.segy.samples import CODES, FLOAT_CODES, FORMATS, decode, sample_size
+from flowcore.formats.segy.sampling import Sampling, sampling_of
+from flowcore.formats.segy.sense import sensible
+from flowcore.formats.segy.su import SuWords
 
-_CODES = {"int16": 3, "int32": 2, "float32": 5, "float64": 6, "ibm": 1}
+
 # Where revision 2's first header extension keeps coordinates as doubles, which overrule.
 _EXTENDED = dict(zip(fields.COORDINATES, (96, 104, 112, 120, 160, 168), strict=True))
 _EXTENSION_NAMES = (b"SEG00001", "SEG00001".encode("cp037"))
+# 2 ** -N beyond this would leave float32's range, so such an N is junk.
+_LARGEST_WEIGHT = 100
 
+SampleFormat = Literal[
+    "int8", "int16", "int24", "int32", "int64", "uint8", "uint16", "uint24", "uint32", "uint64",
+    "float32", "float64", "ibm",
+]  # fmt: skip
 HeaderName = Annotated[str, AfterValidator(fields.header_name)]
 
 
@@ -30,7 +40,7 @@ class HeaderWord(Parameters):
 
     @model_validator(mode="after")
     def _fits(self) -> "HeaderWord":
-        if self.byte + sample_size(_CODES[self.type]) > 241:
+        if self.byte + sample_size(CODES[self.type]) > 241:
             raise ValueError(f"a {self.type} at byte {self.byte} ends beyond the header's 240")
         return self
 
@@ -46,12 +56,14 @@ class SegyOptions(ReadOptions):
     """Samples in each trace. Overrules the headers."""
     byte_order: Literal["big", "little"] | None = None
     """Overrules the byte order that the content shows."""
-    sample_format: Literal["int16", "int32", "float32", "float64", "ibm"] | None = None
+    sample_format: SampleFormat | None = None
     """Overrules the binary header's sample format."""
     coordinate_scalar: int | None = Field(None, ge=-32767, le=32767)
     """Overrules the scalar of every trace: -100 means hundredths."""
     coordinate_unit: Literal["m", "ft"] | None = None
     """Overrules the file's unit of length, and any flag that calls the coordinates angles."""
+    trace_code: int | None = Field(None, ge=0, le=32767)
+    """Overrules every trace's identification code: 1 is seismic data in time."""
     headers: dict[
         HeaderName,
         Annotated[HeaderWord, BeforeValidator(_as_word, json_schema_input_type=int | HeaderWord)],
@@ -64,27 +76,41 @@ class SegyFiles(Source):
 
     def __init__(self, paths: Sequence[Path], options: SegyOptions) -> None:
         order = {"big": ">", "little": "<", None: None}[options.byte_order]
-        code = _CODES[options.sample_format] if options.sample_format else None
+        code = CODES[options.sample_format] if options.sample_format else None
         self._options = options
-        self._layouts = [find_layout(path, order, options.samples, code) for path in paths]
+        self._layouts: list[Layout] = []
+        self._su: dict[Path, SuWords] = {}
+        self._samplings: dict[Path, Sampling] = {}
+        probes = []
+        for path in paths:
+            layout = find_layout(path, order, options.samples, code)
+            records = layout.spread(max(8, 512 // len(paths)))
+            self._layouts.append(sensible(layout, records, bool(code), bool(order)))
+            if layout.kind == "SU":
+                self._su[path] = SuWords.of(records, _standard(records, layout.order), layout.order)
+            probe = self._headers(layout, records)
+            self._samplings[path] = sampling_of(layout, probe, self._su.get(path))
+            probes.append(probe)
         self._starts = np.cumsum([0, *(layout.count for layout in self._layouts)])
-        first = self._layouts[0]
+        first, samplings = self._layouts[0], list(self._samplings.values())
         self.paths, self.count, self.samples = tuple(paths), int(self._starts[-1]), first.samples
         self.name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
         ending = "big" if first.order == ">" else "little"
         self.form = f"{first.kind}, {FORMATS[first.code][0]}, {ending}-endian"
-        self.text, self.binary, self.t0 = first.text, first.binary, options.t0
+        self.text, self.binary, self.su = first.text, first.binary, self._su.get(first.path)
 
         notes = [note for layout in self._layouts for note in layout.notes]
-        probes, intervals = [], []
-        for layout in self._layouts:
-            records = layout.spread(max(8, 512 // len(paths)))
-            probes.append(self._headers(layout, records))
-            intervals.append(options.dt or self._interval(layout, probes[-1]))
-            notes += [] if code else _doubt_ibm(layout, records)
-        units = [_unit(layout) for layout in self._layouts]
+        notes += [] if options.dt else [note for each in samplings for note in each.notes]
+        intervals = [options.dt or each.dt for each in samplings]
+        starts = {each.t0 for each in samplings}
         self.dt = intervals[0] if all(intervals) else None
-        self.unit = options.coordinate_unit or next(filter(None, units), "m")
+        self.dt_problem = next((each.problem for each in samplings if each.problem), "")
+        self.t0 = starts.pop() if options.t0 is None and len(starts) == 1 else options.t0
+        self.domain = samplings[0].domain
+        units = [_unit(layout) for layout in self._layouts]
+        self.stated_unit = options.coordinate_unit or next(filter(None, units), None)
+        self.unit = self.stated_unit or "m"
+        self._require_same("as its domain", [each.domain for each in samplings])
         self._require_same("samples a trace", [layout.samples for layout in self._layouts])
         self._require_same("s between samples", intervals)
         self._require_same("as the unit of length", [] if options.coordinate_unit else units)
@@ -96,8 +122,9 @@ class SegyFiles(Source):
         headers, samples = [np.empty(0, fields.HEADER)], [np.empty((0, self.samples), np.float32)]
         for layout, records in self._records(rows):
             headers.append(self._headers(layout, records))
-            raw = records[:, 240 * (1 + layout.extensions) :]
-            samples.append(decode(raw, layout.code, layout.order))
+            samples.append(layout.decode(records))
+            if layout.code not in FLOAT_CODES:
+                self._weigh(headers[-1], samples[-1])
         if len(headers) == 2:
             return headers[1], samples[1]
         return np.concatenate(headers, dtype=fields.HEADER), np.concatenate(samples)
@@ -122,6 +149,21 @@ class SegyFiles(Source):
             layout = self._layouts[file]
             yield layout, layout.read(rows[bounds[file] : bounds[file + 1]] - self._starts[file])
 
+    def _weigh(self, headers: np.ndarray, samples: np.ndarray) -> None:
+        """Scale integer samples by 2 ** -N, as SU's segyread does, unless a map takes N's bytes."""
+        weights = headers["TraceWeightingFactor"]
+        if not weights.any():
+            return
+        taken = (
+            word.byte <= 170 and word.byte + sample_size(CODES[word.type]) > 169
+            for name, word in self._options.headers.items()
+            if name != "TraceWeightingFactor"
+        )
+        if not any(taken):
+            usable = np.where(abs(weights.astype(int)) <= _LARGEST_WEIGHT, weights, 0)
+            samples *= np.exp2(-usable, dtype=np.float32)[:, None]
+        weights[:] = 0
+
     def _headers(self, layout: Layout, records: np.ndarray) -> np.ndarray:
         """Standard big-endian headers, with the user's corrections made."""
         headers = _standard(records, layout.order)
@@ -130,9 +172,9 @@ class SegyFiles(Source):
             junk = ~np.isin(headers["TRACE_SAMPLE_COUNT"], (0, layout.samples % 2**16))
             for name in ("TRACE_SAMPLE_INTERVAL", "DelayRecordingTime", "ScalarTraceHeader"):
                 headers[name][junk] = first[name]
+        if su := self._su.get(layout.path):
+            su.clear(headers)
         options = self._options
-        if options.dt:
-            headers["TRACE_SAMPLE_INTERVAL"] = 0
         exact = _extended_coordinates(layout, records)
         for name, word in options.headers.items():
             values = _word_values(records, word, layout.order)
@@ -151,22 +193,13 @@ class SegyFiles(Source):
             fields.set_coordinates(headers, six, -1000)
         if options.coordinate_unit:
             headers["CoordinateUnits"] = 1
+        if options.trace_code is not None:
+            headers["TraceIdentificationCode"] = options.trace_code
+        if options.dt:
+            headers["TRACE_SAMPLE_INTERVAL"] = 0
+        elif sampling := self._samplings.get(layout.path):
+            sampling.clear_unusable(headers["TRACE_SAMPLE_INTERVAL"])
         return headers
-
-    def _interval(self, layout: Layout, probe: np.ndarray) -> float | None:
-        in_traces = next((int(dt) for dt in probe["TRACE_SAMPLE_INTERVAL"] if dt > 0), 0)
-        in_binary = max(layout.interval, 0)
-        if in_binary and in_traces and abs(in_binary - in_traces) >= 1:
-            problem = (
-                f"the binary header gives a sample interval of {in_binary:g} microseconds and the "
-                f"trace headers {in_traces}"
-            )
-        elif not in_binary and not in_traces:
-            problem = "no header gives a positive sample interval"
-        else:
-            return (in_binary or in_traces) / 1e6
-        self.dt_problem = f"{layout.path}: {problem}."
-        return None
 
     def _require_same(self, what: str, values: Sequence[object]) -> None:
         known = {value: path for value, path in zip(values, self.paths, strict=False) if value}
@@ -193,10 +226,13 @@ class SegyFiles(Source):
             why = "match the offsets" if matches else "are too large for that"
             return [f"{flag}, but they {why}: they are read as lengths in {self.unit}."]
         self.angles = (
-            f"{flag}, and flowcore needs lengths. Project them to a map grid such as UTM. If they "
+            f"{flag}, and this needs lengths. Project them to a map grid such as UTM. If they "
             "are lengths already, give `read` a `coordinate_unit`."
         )
-        return [self.angles]
+        return [
+            f"{flag}. They are kept as they are; binning by position and moveout would need them "
+            "projected to a map grid."
+        ]
 
 
 def _standard(records: np.ndarray, order: str) -> np.ndarray:
@@ -224,7 +260,7 @@ def _populated(probe: np.ndarray) -> fields.Positions:
 
 
 def _word_values(records: np.ndarray, word: HeaderWord, order: str) -> np.ndarray:
-    code = _CODES[word.type]
+    code = CODES[word.type]
     raw = records[:, word.byte - 1 : word.byte - 1 + sample_size(code)]
     values = decode(raw, code, order) if code == 1 else raw.view(order + FORMATS[code][1])
     with np.errstate(invalid="ignore"):
@@ -241,17 +277,3 @@ def _extended_coordinates(layout: Layout, records: np.ndarray) -> dict[str, np.n
             fallback = fields.header_values(_standard(records, layout.order), name)
             found[name] = np.where(values != 0, values, fallback)
     return found
-
-
-def _doubt_ibm(layout: Layout, records: np.ndarray) -> list[str]:
-    """IEEE floats read as IBM show as fractions that start with a zero digit, one in sixteen."""
-    if layout.code != 1:
-        return []
-    words = records[:, 240 * (1 + layout.extensions) :].view(f"{layout.order}u4")
-    fractions = words[words != 0] & 0xFFFFFF
-    if fractions.size < 200 or not 0.03 < (fractions < 0x100000).mean() < 0.15:
-        return []
-    return [
-        f"{layout.path}: the header says IBM floats, but the samples look like IEEE floats. If "
-        "the amplitudes look wrong, give `read` `sample_format: float32`."
-    ]

@@ -24,6 +24,12 @@ FORMATS = {
     15: ("unsigned 24-bit integer", "u3"),
     16: ("unsigned 8-bit integer", "u1"),
 }
+CODES = {
+    **{"int8": 8, "int16": 3, "int24": 7, "int32": 2, "int64": 9},
+    **{"uint8": 16, "uint16": 11, "uint24": 15, "uint32": 10, "uint64": 12},
+    **{"float32": 5, "float64": 6, "ibm": 1},
+}
+FLOAT_CODES = (1, 5, 6)
 
 
 def sample_size(code: int) -> int:

@@ -1,116 +1,164 @@
-"""The file headers and trace records of the formats that flowcore writes.
+"""Writes SEG-Y and SU, so that any process can put any trace at its known offset.
 
-Any process can then write any trace at its known offset. segyio's own writer is not used: it needs
-one process and a call for each header, and it drops the delay.
+segyio's own writer is not used: it needs one process and a call for each header, and it drops the
+delay.
 """
 
-import re
-import struct
-import textwrap
-from collections.abc import Sequence
+from abc import abstractmethod
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import flowcore.headers as fields
 from flowcore import Dataset, InputError, RecordWriter, Traces
+from flowcore.formats.segy.binary import (
+    binary_header,
+    gathers_of,
+    revision_for,
+    short,
+    sorting_code,
+)
+from flowcore.formats.segy.su import MARK, UNASSIGNED_END, WORDS, SuWords
+from flowcore.formats.segy.text import text_lines, with_history
+from flowcore.toolkit import Sorted
+
+_DELAY_TOLERANCE = 0.05  # of a sample
+_LONGEST = 2**15 - 1  # time in a trace header
 
 
-class SuEncoder(RecordWriter):
+class _Encoder(RecordWriter):
     """Trace headers and IEEE floats."""
 
-    def __init__(self, path: Path, dataset: Dataset, order: str = ">") -> None:
-        self._dataset, self._order = dataset, order
-        self._interval = round(dataset.dt * 1e6)
-        if not 0 < self._interval < 2**15 or abs(self._interval - dataset.dt * 1e6) > 1e-3:
-            raise InputError(
-                f"SEG-Y and SU hold a whole number of microseconds up to 32,767 between samples, "
-                f"and the data has {dataset.dt * 1e6:g}. Write .npy, or correct `dt` in `read`."
-            )
-        if dataset.samples >= 2**16:
-            raise InputError(
-                f"SEG-Y and SU hold up to 65,535 samples, and the data has {dataset.samples:,}. "
-                "Write .npy instead."
-            )
-        self._delay = _delay_and_scalar(dataset.t0)
-        super().__init__(path, b"", dataset.count, 240 + 4 * dataset.samples)
-        if type(self) is SuEncoder and dataset.source.unit == "ft":
-            self.warnings = ["SU has no word for feet: read it with `coordinate_unit: ft`."]
+    _swapped = fields.SWAPPED
+    _time_scalar: int | None = None
+    """If the format allows only one."""
+
+    def __init__(self, path: Path, preamble: bytes, dataset: Dataset, order: str) -> None:
+        super().__init__(path, preamble, dataset.count, 240 + 4 * dataset.samples)
+        self._dataset, self._order, self._delay = dataset, order, dataset.t0
+        self._su: SuWords = getattr(dataset.source, "su", None) or SuWords()
 
     def encode(self, rows: np.ndarray, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
         records = np.empty((len(traces), self.record), np.uint8)
         records[:, 240:].view(f"{self._order}f4")[:] = traces.samples
         headers = records[:, :240].view(fields.HEADER)[:, 0]
         headers[:] = traces.headers
-        headers["TRACE_SAMPLE_COUNT"] = self._dataset.samples
-        headers["TRACE_SAMPLE_INTERVAL"] = self._interval
-        # Other readers would apply the junk that old files hold in the time scalar.
-        junk = (fields.time_unit(headers) == 1e-3) & (abs(headers["ScalarTraceHeader"]) != 1)
-        headers["ScalarTraceHeader"][junk] = 0
-        stale = abs(fields.delays(headers) - traces.t0) > 1e-8
-        headers["DelayRecordingTime"][stale], headers["ScalarTraceHeader"][stale] = self._delay
-        muted = (traces.unmuted[:, 0] > 0) & (self._dataset.muted | (headers["MuteTimeEND"] != 0))
-        ends = (traces.t0 + traces.dt * traces.unmuted[:, 0]) / fields.time_unit(headers)
-        headers["MuteTimeEND"][muted] = np.rint(ends[muted]).clip(0, 2**15 - 1)
+        headers["TRACE_SAMPLE_COUNT"] = short(self._dataset.samples)
+        headers["TRACE_SAMPLE_INTERVAL"] = short(_microseconds(self._dataset.dt))
+        self._set_times(headers, traces)
+        self._finish(records, headers)
         if self._order == "<":
-            records[:, :240] = records.take(fields.SWAPPED, axis=1)
+            records[:, :240] = records.take(self._swapped, axis=1)
         return rows, records
 
+    def _set_times(self, headers: np.ndarray, traces: Traces) -> None:
+        """One scalar governs the delay, the mute and the statics, so all may have to change."""
+        unit = fields.time_unit(headers)
+        # Other readers would apply the junk that old files hold in the time scalar.
+        headers["ScalarTraceHeader"][(unit == 1e-3) & (abs(headers["ScalarTraceHeader"]) != 1)] = 0
+        muted = (traces.unmuted[:, 0] > 0) & (self._dataset.muted | (headers["MuteTimeEND"] != 0))
+        ends = np.maximum(traces.t0 + traces.dt * traces.unmuted[:, 0], 0)
+        delay = self._delay / unit
+        fits = (abs(delay - np.rint(delay)) < 1e-6) & (abs(delay) <= _LONGEST)
+        fits &= ~muted | (ends / unit <= _LONGEST)
+        if self._time_scalar is not None:
+            fits &= unit == 1e-3
+        headers["DelayRecordingTime"][fits] = np.rint(delay[fits])
+        headers["MuteTimeEND"][fits & muted] = np.rint(ends / unit)[fits & muted]
+        if not fits.all():
+            others = headers[~fits]
+            times = dict(zip(fields.TIMES, fields.times(others).T, strict=True))
+            times["DelayRecordingTime"][:] = self._delay
+            times["MuteTimeEND"][muted[~fits]] = ends[muted & ~fits]
+            fields.set_times(others, np.stack(list(times.values()), axis=1), self._time_scalar)
+            headers[~fits] = others
 
-class SegyEncoder(SuEncoder):
-    """Revision 1, big-endian, with no extended text headers: the form that every reader opens."""
+    @abstractmethod
+    def _finish(self, records: np.ndarray, headers: np.ndarray) -> None:
+        """Set the words in which the formats differ. All are big-endian yet."""
+
+
+class SuEncoder(_Encoder):
+    """SU knows no time scalar, and has its own words where SEG-Y has midpoints and lines."""
+
+    _swapped = np.r_[fields.SWAPPED[:200], 203, 202, 201, 200, fields.SWAPPED[204:]]  # unscale
+    _time_scalar = 0
 
     def __init__(self, path: Path, dataset: Dataset, order: str = ">") -> None:
-        super().__init__(path, dataset, order)
-        words = list(struct.unpack(">3i24h", dataset.source.binary[:60].ljust(60, b"\0")))
-        if dataset.grid and not dataset.grid.native:
-            ensemble = min(dataset.grid.ensemble, 2**15 - 1)
-            words[3:5] = ensemble, 0
-            if any(name.startswith("midpoint") for name in dataset.grid.names):
-                words[10:12] = ensemble, 2 if ensemble > 1 else 4  # CDP gathers, or stacked
-        words[5] = self._interval
-        words[7] = dataset.samples - 2**16 * (dataset.samples >= 2**15)
-        words[9] = 5
-        words[24] = 2 if dataset.source.unit == "ft" else 1
-        binary = bytearray(400)
-        struct.pack_into(f"{order}3i24h", binary, 0, *words)
-        struct.pack_into(f"{order}Hhh", binary, 300, 0x0100, 1, 0)
-        history = dataset.runtime.step.history
-        self.preamble = _with_history(text_lines(dataset.source.text), history) + bytes(binary)
-        self.size += len(self.preamble)
+        super().__init__(path, b"", dataset, order)
+        if dataset.samples >= 2**16:
+            raise InputError(
+                f"SU holds up to 65,535 samples, and the data has {dataset.samples:,}. Write SEG-Y."
+            )
+        source, words, interval = dataset.source, self._su, _microseconds(dataset.dt)
+        self._delay = round(dataset.t0, 3) if abs(dataset.t0) * 1e3 < _LONGEST else 0.0
+        odd_interval, odd_delay = interval != short(interval), abs(self._delay - dataset.t0) > 1e-9
+        if any(each.grid for each in dataset.lineage()):  # the traces are spaced otherwise now
+            words = replace(words, d2=0.0, f2=0.0)
+        if source.domain == "depth":
+            words = replace(words, d1=1e3 * dataset.dt, f1=1e3 * dataset.t0)
+        elif source.domain == "time":
+            d1, f1 = bool(words.d1 or odd_interval), bool(words.f1 or odd_delay)
+            words = replace(words, d1=dataset.dt if d1 else 0.0, f1=dataset.t0 if f1 else 0.0)
+        self._words = words.packed(dataset.count)
+        first = source.labels(np.zeros(1, np.int64))
+        losses = {
+            "SU has no word for feet: read it with `coordinate_unit: ft`.": source.unit == "ft",
+            "SU has no words for inline and crossline numbers, which are left out.": (
+                not source.axes and (first["INLINE_3D"].any() or first["CROSSLINE_3D"].any())
+            ),
+            "SU's dt and delrt hold whole micro- and milliseconds. The true values are in d1 and "
+            "f1, which its plots use and its processing does not.": (
+                source.domain == "time" and (odd_interval or odd_delay)
+            ),
+        }
+        self.warnings = [warning for warning, applies in losses.items() if applies]
+
+    def _finish(self, records: np.ndarray, headers: np.ndarray) -> None:
+        if (bare := ~fields.coordinates(headers, fields.COORDINATES[:4]).any(axis=1)).any():
+            for name, midpoint in zip(fields.COORDINATES, 2 * ("CDP_X", "CDP_Y"), strict=False):
+                headers[name][bare] = headers[midpoint][bare]
+        records[:, WORDS] = self._words
+        records[:, MARK.stop if self._su.has_mark else MARK.start : UNASSIGNED_END] = 0
 
 
-def text_lines(raw: bytes) -> list[str]:
-    """The 40 lines of a text header in EBCDIC or ASCII, as printable ASCII."""
-    readings = [raw.decode(encoding) for encoding in ("cp037", "latin-1")]
-    text = max(readings, key=lambda text: len(re.findall(r"[A-Za-z0-9 ]", text)))
-    text = re.sub(r"[^ -~]", " ", text).ljust(3200)
-    return [text[start : start + 80] for start in range(0, 3200, 80)]
+class SegyEncoder(_Encoder):
+    """With no extended headers, and revision 1 if it can be: the form that every reader opens."""
+
+    def __init__(self, path: Path, dataset: Dataset, order: str = ">") -> None:
+        trial, times = np.zeros(1, fields.HEADER), np.zeros((1, len(fields.TIMES)))
+        times[0, fields.TIMES.index("DelayRecordingTime")] = dataset.t0
+        fields.set_times(trial, times)
+        if abs(fields.delays(trial)[0] - dataset.t0) > _DELAY_TOLERANCE * dataset.dt:
+            raise InputError(
+                f"a trace header cannot hold a delay of {dataset.t0} s. Round `t0` in `read`."
+            )
+        source, sampling = dataset.source, (_microseconds(dataset.dt), dataset.samples)
+        revision = revision_for(*sampling, order)
+        text = with_history(text_lines(source.text), dataset.runtime.step.history, revision)
+        binary = binary_header(
+            source.binary, order, *sampling, dataset.count, source.unit, _gathers(dataset)
+        )
+        super().__init__(path, text + binary, dataset, order)
+
+    def _finish(self, records: np.ndarray, headers: np.ndarray) -> None:
+        if self._su.has_mark:
+            records[:, MARK] = 0
 
 
-def _with_history(lines: list[str], history: Sequence[str]) -> bytes:
-    """Write the history on blank lines or, failing those, in the margin beside the last ones.
-
-    Only a header with no room at all loses a line; the run record keeps it whole.
-    """
-    story = re.sub(r"[^ -~]", "?", "; ".join(history))
-    blank = [i for i, line in enumerate(lines) if re.fullmatch(r"\s*C?\s*\d*\s*", line)]
-    below = [i for i in blank if set(range(i, 38)) <= set(blank)]
-    for i in blank:
-        lines[i] = f"C{i + 1:2d} "
-    free, width = below if len(below) >= 4 else blank, 76
-    if len(free) < 4 and (short := [i for i in range(40) if len(lines[i].rstrip()) < 44]):
-        free, width = short[-(len(story) // 24 + 2) :], 34
-    free = free or [39]
-    parts = textwrap.wrap(story, width, max_lines=len(free), placeholder=" ...")
-    for i, part in zip(free, parts, strict=False):
-        lines[i] = lines[i].ljust(80)[: 78 - width] + ("| " if width < 76 else lines[i][2:4]) + part
-    return "".join(line.ljust(80) for line in lines).encode("cp037")
+def _microseconds(dt: float) -> float:
+    """Whole if it is so but for rounding."""
+    return round(dt * 1e6) if abs(dt * 1e6 - round(dt * 1e6)) < 1e-3 * min(dt * 1e6, 1) else dt * 1e6
 
 
-def _delay_and_scalar(t0: float) -> tuple[int, int]:
-    for scalar in (0, -10, -100, -1000, -10000, 10, 100, 1000):
-        delay = t0 * 1e3 * max(-scalar, 1) / max(scalar, 1)
-        if abs(delay) < 2**15 and abs(delay - round(delay)) < 1e-4:
-            return round(delay), scalar
-    raise InputError(f"a trace header cannot hold a delay of {t0} s. Round `t0` in `read`.")
+def _gathers(dataset: Dataset) -> tuple[int, int] | None:
+    """The sorting code and the fold, 0 where unknown; None if the input's still hold."""
+    if dataset.grid and not dataset.grid.native:
+        return gathers_of(dataset.grid.names, dataset.grid.shape, dataset.count)
+    for each in reversed(dataset.lineage()):
+        if isinstance(each, Sorted):
+            return sorting_code(each.names[0]), 0
+        if each.grid and not each.grid.native:
+            return 0, 0
+    return None

@@ -10,15 +10,21 @@ from pathlib import Path
 import numpy as np
 
 from flowcore.errors import InputError
+from flowcore.formats.opening import require_file
 from flowcore.formats.text import UNREADABLE, read_text
 
 MAX_TABLE_BYTES = 200_000_000
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|//|^\s*[!%*]")  # but not a spreadsheet's #REF!
 _NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity|n/?a|null|none)|.*[\d#].*|", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
+_QUANTITY = re.compile(rf"{_NUMBER.pattern}(m?s|k?m(/s)?|ft(/s)?)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 _MOSTLY_NUMBERS = re.compile(r"""[\s",;|]*[-+.\d]|.*\d[\s",;|]+[-+.\d]""")
 _NAME = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?")
+_PHRASE = re.compile(  # one name, though spaces also part the columns
+    r"\b(rms|nmo|stack\w*|int\w*|av\w*) vel|\b(one|two).way time|\bshot point|\b(in|cross) line"
+    r"|\b(cdp|cmp) [xy]\b|\w (number|no\b)"
+)
 
 
 @dataclass(frozen=True)
@@ -30,18 +36,41 @@ class Table:
     """The line of each row."""
     names: list[str]
     """Lower-case column names, units included; empty if the table has none."""
-    preamble: str
-    """All the text above the numbers, in lower case."""
+    remarks: str
+    """The titles above the numbers and the comment lines among them, in lower case."""
     maybe_thousands: list[bool]
     """For each column, whether every value is like 1.500, which was read as a decimal."""
+    carried: int = 0
+    """How many leading columns some rows left out, and took from the row above."""
+
+
+def holds_traces(path: Path) -> bool:
+    """Whether a file is SEG-Y or SU, whose headers have runs of zeros that no text has."""
+    require_file(path)
+    with path.open("rb") as file:
+        start = file.read(8000)
+    return b"\0\0\0\0" in start.rstrip(b"\0") and not start.startswith(b"\x93NUMPY")
 
 
 def read_table(path: Path, what: str) -> Table:
     """Columns split by spaces, tabs, commas or semicolons, under any titles and comments."""
+    return parse_table(path, read_lines(path, what), what)
+
+
+def read_lines(path: Path, what: str) -> list[str]:
+    """The file's lines, with typographic signs and spaces made plain."""
     text = unicodedata.normalize("NFKC", read_text(path, what, MAX_TABLE_BYTES, "cp1252"))
-    lines = text.translate({0x2212: "-", 0x2019: "'", 0x200B: None}).split("\n")
-    contents = (_COMMENT.split(line, maxsplit=1)[0] for line in lines)
-    rows = {number: row for number, row in enumerate(contents, 1) if row.strip(' \t,;|"-=`')}
+    return text.translate({0x2212: "-", 0x2019: "'", 0x200B: None}).split("\n")
+
+
+def uncommented(line: str) -> str:
+    return _COMMENT.split(line, maxsplit=1)[0]
+
+
+def parse_table(path: Path, lines: list[str], what: str, carry: bool = False) -> Table:
+    """With `carry`, a row of two or more values may leave out the leading ones of the row above."""
+    contents = enumerate(map(uncommented, lines), 1)
+    rows = {number: row for number, row in contents if row.strip(' \t,;|"-=`')}
     separator = _separator([row for row in list(rows.values())[-50:] if _MOSTLY_NUMBERS.match(row)])
     cells = {number: _split(row, separator) for number, row in rows.items()}
     first = _first_row(cells)
@@ -50,8 +79,10 @@ def read_table(path: Path, what: str) -> Table:
             f"{path} has no rows of plain numbers, and a {what} needs them. Units belong in the "
             "column names."
         )
-    cells = {number: row for number, row in cells.items() if number >= first}
+    titles = [row for number, row in cells.items() if number < first]
+    cells = {n: row for n, row in cells.items() if n >= first and row not in titles[-2:]}
     width = len(cells[first])
+    carried = _carry_down(cells, width) if carry else 0
     for number, row in cells.items():
         if len(row) != width:
             raise InputError(
@@ -59,20 +90,40 @@ def read_table(path: Path, what: str) -> Table:
                 "Give every row the same columns, and use semicolons between them if the numbers "
                 "hold commas."
             )
-    above = [line.lstrip("#/!%* ") for line in lines[: first - 1] if re.search(r"\w", line)]
-    preamble = "\n".join(above).lower()
-    names, columns = _names(preamble, separator, width), list(zip(*cells.values(), strict=True))
-    # A column of remarks has no number in it.
-    kept = [i for i, column in enumerate(columns) if any(map(_NUMBER.fullmatch, column))]
+    text = {
+        number: line.lstrip("#/!%* ").lower()
+        for number, line in enumerate(lines, 1)
+        if number not in cells and re.search(r"\w", line)
+    }
+    names = _names([line for number, line in text.items() if number < first], separator, width)
+    columns = list(zip(*cells.values(), strict=True))
+    # A column of remarks has no number in it. One that never changes may be a unit or a kind.
+    kept = [i for i, column in enumerate(columns) if any(map(_QUANTITY.fullmatch, column))]
+    tags = [c[0].lower() for i, c in enumerate(columns) if i not in kept and len(set(c)) == 1]
     shown = {m[1] for i in kept for c in columns[i] if (m := re.search(r"([.,])\d{3}[.,]", c))}
     return Table(
         path,
         np.stack([_numbers(path, columns[i], list(cells), shown) for i in kept], axis=1),
         list(cells),
         [names[i] for i in kept if names],
-        preamble,
+        "\n".join([*text.values(), *tags]),
         [all(re.fullmatch(r"[1-9][.,]\d{3}", cell) for cell in columns[i]) for i in kept],
+        sum(i < carried for i in kept),
     )
+
+
+def _carry_down(cells: dict[int, list[str]], width: int) -> int:
+    """Complete the short rows in place. Returns the most cells that one left out."""
+    most = width - min(map(len, cells.values()))
+    whole = [tuple(row[:most]) for row in cells.values() if len(row) == width]
+    # Where whole rows repeat their leading cells, a short row has lost a value instead.
+    if not 0 < most <= width - 2 or len(set(whole)) < len(whole):
+        return 0
+    above: list[str] = []
+    for row in cells.values():
+        row[:0] = above[: max(width - len(row), 0)]
+        above = row
+    return most
 
 
 def _first_row(cells: dict[int, list[str]]) -> int | None:
@@ -156,12 +207,15 @@ def _numbers(path: Path, column: tuple[str, ...], lines: list[int], shown: set[s
     return values
 
 
-def _names(preamble: str, separator: str, width: int) -> list[str]:
+def _names(above: list[str], separator: str, width: int) -> list[str]:
     """The last line above the numbers that has one name for each column, with a row of units."""
     found: list[list[str]] = []
-    for line in reversed(preamble.replace(UNREADABLE, "?").split("\n")[-3:]):
-        for names in (_split(line, separator), _NAME.findall(line), re.split(r"\s{2,}|[,;]", line)):
-            if len(names) == width:
+    for line in reversed(above[-3:]):
+        line = line.replace(UNREADABLE, "?")
+        joined = _PHRASE.sub(lambda phrase: phrase[0].replace(" ", "_"), line)
+        splits = _split(line, separator), _NAME.findall(line), re.split(r"\s{2,}|[,;]", line)
+        for names in (*splits, _NAME.findall(joined)):
+            if len(names) == width and not any(re.fullmatch(r"[-=:.\d]+", n) for n in names):
                 found.insert(0, [name.strip(' "') for name in names])
                 break
     if len(found) > 1 and any(re.fullmatch(r"\W*(m?s|k?m/s|ft/s)\W*", name) for name in found[-1]):

@@ -9,7 +9,15 @@ from flowcore.data.traces import Traces
 from flowcore.errors import InputError
 from flowcore.formats.tables.velocity import Location, Picks
 
-_HEADERS = {"lines": ("INLINE_3D", "CROSSLINE_3D"), "cdp": ("CDP",)}
+_HEADERS = {
+    "lines": ("INLINE_3D", "CROSSLINE_3D"),
+    "cdp": ("CDP",),
+    "inline": ("INLINE_3D",),
+    "crossline": ("CROSSLINE_3D",),
+}
+_COORDINATES = {"xy": [0, 1], "x": [0], "y": [1]}
+# Along a 2-D line no CDP is this many usual steps from the next; a 3-D survey jumps between rows.
+_JUMP = 4
 
 
 class VelocityField:
@@ -27,10 +35,14 @@ class VelocityField:
         self._functions = np.array([np.interp(times, *f) for f in picks.functions], np.float32)
         self._by_headers: tuple[str, ...] = ()
         self._triangles = None
+        self._to_picks = np.eye(2), np.zeros(2)
+        """The matrix and the shift that put a midpoint in the terms of the picks' points."""
+        self._line: tuple[spatial.KDTree, np.ndarray] | None = None
+        """The midpoints and numbers of the CDPs of a crooked line."""
         self.uniform = len(self._functions) == 1
         if self.uniform:
             return
-        points = self._on_map(picks, source, headers, located_by or picks.located_by)
+        points = self._points_of(picks, source, headers, located_by)
         self._centre = points.mean(axis=0)
         self._points = points - self._centre
         _, extents, directions = np.linalg.svd(self._points, full_matrices=False)
@@ -42,10 +54,13 @@ class VelocityField:
         """(traces, samples), or (1, samples) if the velocity is the same everywhere."""
         if self.uniform:
             return self._functions
+        where = (traces.source + traces.receiver) / 2
         if self._by_headers:
             where = np.stack([traces.headers[name] for name in self._by_headers], axis=1)
+        elif self._line:
+            where = self._line[1][self._line[0].query(where)[1], None]
         else:
-            where = (traces.source + traces.receiver) / 2
+            where = where @ self._to_picks[0] + self._to_picks[1]
         # The traces of a gather come together, and share their velocities.
         where = np.round(where - self._centre, 3)
         moved = np.diff(where, axis=0, prepend=np.inf).any(axis=1)
@@ -79,43 +94,61 @@ class VelocityField:
         weights[outside] = np.column_stack([1 - share, share, 0 * share])
         return corners, weights
 
-    def _on_map(
+    def _points_of(
         self, picks: Picks, source: Source, headers: np.ndarray, located_by: Location | None
     ) -> np.ndarray:
-        """The picks' map positions, since binning gives traces new line numbers."""
-        kind, given = source.positions, picks.locations
-        midpoints = np.mean(fields.positions(headers, kind), axis=0)
-        survey = {"xy": midpoints} | {
+        """The picks' places, reached through map positions: binning gives traces new numbers."""
+        midpoints = np.mean(fields.positions(headers, source.positions), axis=0)
+        survey = {key: midpoints[:, axes] for key, axes in _COORDINATES.items()} | {
             key: np.stack([headers[name].astype(float) for name in names], axis=1)
             for key, names in _HEADERS.items()
         }
-        fits = [
-            key
-            for key, values in survey.items()
-            if located_by in (None, key) and _overlap(values, given)
-        ]
-        if len(fits) != 1:
-            problem = "fit both coordinates and line numbers" if fits else "lie outside the survey"
-            raise InputError(
-                f"{picks.path}: the locations, from {given.min(axis=0).tolist()} to "
-                f"{given.max(axis=0).tolist()}, {problem}. Use the coordinates, inline and "
-                f"crossline, or CDP of {source.name}, and give `nmo` their kind as "
-                "`located_by`: xy, lines or cdp."
-            )
-        if fits == ["xy"]:
+        place, given = _fitting(picks, survey, located_by, source.name)
+        if place in _COORDINATES:
+            self._to_picks = np.eye(2)[:, _COORDINATES[place]], np.zeros(given.shape[1])
             return given
-        if kind == "none":
-            self._by_headers = _HEADERS[fits[0]]
+        if source.positions == "none":
+            self._by_headers = _HEADERS[place]
             return given
-        numbers = survey[fits[0]]
-        mean = numbers.mean(axis=0)
-        slopes = np.linalg.lstsq(numbers - mean, midpoints - midpoints.mean(axis=0))[0]
-        placed = (given - mean) @ slopes + midpoints.mean(axis=0)
-        if fits == ["cdp"]:  # a line may be crooked, and a 3-D survey numbers its CDPs row by row
-            order = np.argsort(numbers[:, 0], kind="stable")
-            rest = (midpoints - midpoints.mean(axis=0) - (numbers - mean) @ slopes)[order]
-            placed += np.stack([np.interp(given[:, 0], numbers[order, 0], r) for r in rest.T], 1)
-        return placed
+        numbers = survey[place]
+        mean, centre = numbers.mean(axis=0), midpoints.mean(axis=0)
+        slopes, _, rank, _ = np.linalg.lstsq(numbers - mean, midpoints - centre)
+        if rank < numbers.shape[1] or place in ("inline", "crossline"):
+            # One line or one gather does not show where the other numbers lie on the map.
+            back = np.linalg.lstsq(midpoints - centre, numbers - mean, rcond=1e-6)[0]
+            self._to_picks = back, mean - centre @ back
+            return given
+        placed = (given - mean) @ slopes + centre
+        if place == "lines":
+            return placed
+        # A line may be crooked, and a 3-D survey numbers its CDPs row by row.
+        cdps, which, fold = np.unique(numbers[:, 0], return_inverse=True, return_counts=True)
+        bins = np.stack([np.bincount(which, each) / fold for each in midpoints.T], axis=1)
+        rest = bins - centre - (cdps[:, None] - mean) @ slopes
+        steps = np.hypot(*np.diff(bins, axis=0).T) / np.diff(cdps)
+        if abs(rest).max() > np.median(steps) > steps.max() / _JUMP:
+            self._line = spatial.KDTree(bins), cdps
+            return given
+        return placed + np.stack([np.interp(given[:, 0], cdps, each) for each in rest.T], axis=1)
+
+
+def _fitting(
+    picks: Picks, survey: dict[str, np.ndarray], located_by: Location | None, name: str
+) -> tuple[str, np.ndarray]:
+    """The first of the picks' kinds of location that fits the survey, and those locations."""
+    offered = {picks.located_by: picks.locations} | picks.also_at
+    if located_by:
+        offered = {located_by: offered.get(located_by, picks.locations)}
+    for place, given in offered.items():
+        kinds = [place] if place else ["xy", "lines", "cdp"]
+        if len(fits := [kind for kind in kinds if _overlap(survey[kind], given)]) == 1:
+            return fits[0], given
+    problem = "fit both coordinates and line numbers" if fits else "lie outside the survey"
+    raise InputError(
+        f"{picks.path}: the locations, from {given.min(axis=0).tolist()} to "
+        f"{given.max(axis=0).tolist()}, {problem}. Use the coordinates, inline and crossline, or "
+        f"CDP of {name}, and give `nmo` their kind as `located_by`: xy, lines or cdp."
+    )
 
 
 def _overlap(survey: np.ndarray, picks: np.ndarray) -> bool:
