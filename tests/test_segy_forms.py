@@ -199,7 +199,7 @@ def test_a_header_map(path, kind):
 def test_dead_traces_are_missing_and_counted(path, info):
     source, receiver, *_ = spread()
     samples, code = noise(len(source), 6), np.ones(len(source))
-    samples[30], samples[31, 2], samples[32, 0], code[33], code[34] = 0, np.nan, np.inf, 2, 6
+    samples[30], samples[31], samples[32, 0], code[33], code[34] = 0, np.nan, np.inf, 2, 6
     source[35] = receiver[35] = receiver[36] = 0
     source[37] += 3e6
     segy(path, samples, geometry(source, receiver) | {"trid": code})

@@ -1,6 +1,7 @@
 """The words of SEG-Y and SU that are easily misread, and what written files say of themselves."""
 
 import struct
+from itertools import permutations
 
 import numpy as np
 import obspy
@@ -63,8 +64,8 @@ def test_a_format_code_that_the_size_rules_out(path, name, code, traces):
 
 @pytest.mark.parametrize("swapped", [False, True])
 @pytest.mark.parametrize(
-    ("true", "stated"), [(5, 5), (1, 1), (2, 2), (3, 3), (6, 6), (5, 1), (1, 5), (2, 5), (5, 2), (1, 2), (2, 1)]
-)  # fmt: skip
+    ("true", "stated"), [*((c, c) for c in (1, 2, 3, 5, 6)), *permutations((1, 2, 5), 2)]
+)
 def test_samples_are_read_in_the_form_that_makes_sense(path, true, stated, swapped):
     samples = np.rint(2000 * seismic()) if true in (2, 3) else seismic()
     head = segy(path, samples, code=true, binary={(3225, "h"): stated}).read_bytes()

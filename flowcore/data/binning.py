@@ -76,7 +76,9 @@ class Binning:
 
     @cached_property
     def form(self) -> SurveyForm:
-        return SurveyForm.of(self.table.sample, self.grid, self.table.code, bool(self.dataset.source.angles))
+        return SurveyForm.of(
+            self.table.sample, self.grid, self.table.code, bool(self.dataset.source.angles)
+        )
 
     @cached_property
     def centre(self) -> np.ndarray:

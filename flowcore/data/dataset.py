@@ -91,6 +91,11 @@ class Dataset(ABC):
     def times(self) -> np.ndarray:
         return self.t0 + self.dt * np.arange(self.samples)
 
+    @property
+    def sorts_by(self) -> Sequence[str]:
+        """The axes or headers by which it puts its parent's traces in a new order, if it does."""
+        return ()
+
     def lineage(self) -> list["Dataset"]:
         """Every dataset from the input to this one. `runtime.step.stage` is what made each."""
         return [*(self.parent.lineage() if self.parent else ()), self]

@@ -163,8 +163,8 @@ class Input(Dataset):
             yield f"{nulls:,} traces hold only {values}, taken for no data, and count as dead."
         if found.holed:
             yield (
-                f"{found.holed:,} traces hold {values} in some samples. Those count as unknown, and "
-                "are zero unless `complete` fills them."
+                f"{found.holed:,} traces hold {values} in some samples. Those count as unknown, "
+                "and are zero unless `complete` fills them."
             )
         if not table.live:
             yield health.none_live(source.name, table.dead)

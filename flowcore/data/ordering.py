@@ -144,11 +144,15 @@ class Sorted(Dataset):
         self, parent: Dataset, runtime: Runtime, names: Sequence[str], directions: Sequence[int]
     ) -> None:
         super().__init__(parent.stored(), runtime, grid=None)
-        self.names, self._directions = key_names(parent, names), directions
+        self._by = key_names(parent, names), directions
+
+    @property
+    def sorts_by(self) -> Sequence[str]:
+        return self._by[0]
 
     def prepare(self) -> None:
         with self.runtime.blaming():
-            self._order = Gathers(self.parent, self.runtime, self.names, self._directions)
+            self._order = Gathers(self.parent, self.runtime, *self._by)
 
     def read(self, rows: np.ndarray) -> Traces:
         wanted = self._order.at(rows)

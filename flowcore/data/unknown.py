@@ -28,7 +28,7 @@ def unknown_samples(
         at = np.searchsorted(_CUSTOMARY, telling).clip(max=len(_CUSTOMARY) - 1)
         suspect |= (_CUSTOMARY[at] == telling).any(axis=0)
     elif null != "none":
-        suspect |= (samples == np.float32(null)).any(axis=1)
+        suspect |= np.any(samples == np.float32(null), axis=1)
     rows = np.flatnonzero(suspect)
     some = samples[rows]
     unknown = np.isnan(some)

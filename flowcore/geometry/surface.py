@@ -102,7 +102,9 @@ class _Map:
         weights /= weights.sum(axis=1, keepdims=True)
         values, (x, y) = self._values[near], (self._points[near] - points[:, None]).T / reach.T
         centre = [(weights * each).sum(axis=1) for each in (x.T, y.T, values)]
-        x, y, v = (each - mean[:, None] for each, mean in zip((x.T, y.T, values), centre, strict=True))
+        x, y, v = (
+            each - mean[:, None] for each, mean in zip((x.T, y.T, values), centre, strict=True)
+        )
         xx, xy, yy, xv, yv = (
             (weights * a * b).sum(axis=1) for a, b in ((x, x), (x, y), (y, y), (x, v), (y, v))
         )

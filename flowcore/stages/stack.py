@@ -107,7 +107,9 @@ class _Stacked(Dataset):
         headers["NStackedTraces"] = live.clip(max=2**15 - 1)
         headers[fields.FOLD] = total(traces.headers[fields.FOLD])
         codes = np.ones(len(numbers), int)
-        np.maximum.at(codes, groups[traces.live], traces.headers["TraceIdentificationCode"][traces.live])
+        np.maximum.at(
+            codes, groups[traces.live], traces.headers["TraceIdentificationCode"][traces.live]
+        )
         headers["TraceIdentificationCode"] = np.where(live > 0, codes, 2)
         return replace(
             traces,

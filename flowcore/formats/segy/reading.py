@@ -16,7 +16,6 @@ from flowcore.formats.segy.sampling import Sampling, sampling_of
 from flowcore.formats.segy.sense import sensible
 from flowcore.formats.segy.su import SuWords
 
-
 # Where revision 2's first header extension keeps coordinates as doubles, which overrule.
 _EXTENDED = dict(zip(fields.COORDINATES, (96, 104, 112, 120, 160, 168), strict=True))
 _EXTENSION_NAMES = (b"SEG00001", "SEG00001".encode("cp037"))
@@ -108,7 +107,7 @@ class SegyFiles(Source):
         self.t0 = starts.pop() if options.t0 is None and len(starts) == 1 else options.t0
         self.domain = samplings[0].domain
         units = [_unit(layout) for layout in self._layouts]
-        self.stated_unit = options.coordinate_unit or next(filter(None, units), None)
+        self.stated_unit = next((each for each in (options.coordinate_unit, *units) if each), None)
         self.unit = self.stated_unit or "m"
         self._require_same("as its domain", [each.domain for each in samplings])
         self._require_same("samples a trace", [layout.samples for layout in self._layouts])

@@ -50,7 +50,7 @@ class SuWords:
             floats = words[:, :6].astype(float)
         sane = (floats == 0) | ((abs(floats) > _SMALLEST) & (abs(floats) < _LARGEST))
         lines = abs(np.stack([headers["INLINE_3D"], headers["CROSSLINE_3D"]]).astype(float))
-        has_lines = lines.any() and lines.max() < 2**23  # as floats, these would be denormal
+        has_lines = bool(0 < lines.max() < 2**23)  # as floats, these would be denormal
         has_cdp = _holds_midpoints(headers, sane[:, :2].all(), has_lines)
         segy = np.array([has_cdp, has_lines, has_cdp or has_lines])
         first = np.where(sane[0] & ~segy.repeat(2), words[0, :6], 0)

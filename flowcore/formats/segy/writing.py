@@ -21,7 +21,6 @@ from flowcore.formats.segy.binary import (
 )
 from flowcore.formats.segy.su import MARK, UNASSIGNED_END, WORDS, SuWords
 from flowcore.formats.segy.text import text_lines, with_history
-from flowcore.toolkit import Sorted
 
 _DELAY_TOLERANCE = 0.05  # of a sample
 _LONGEST = 2**15 - 1  # time in a trace header
@@ -149,7 +148,9 @@ class SegyEncoder(_Encoder):
 
 def _microseconds(dt: float) -> float:
     """Whole if it is so but for rounding."""
-    return round(dt * 1e6) if abs(dt * 1e6 - round(dt * 1e6)) < 1e-3 * min(dt * 1e6, 1) else dt * 1e6
+    return (
+        round(dt * 1e6) if abs(dt * 1e6 - round(dt * 1e6)) < 1e-3 * min(dt * 1e6, 1) else dt * 1e6
+    )
 
 
 def _gathers(dataset: Dataset) -> tuple[int, int] | None:
@@ -157,8 +158,8 @@ def _gathers(dataset: Dataset) -> tuple[int, int] | None:
     if dataset.grid and not dataset.grid.native:
         return gathers_of(dataset.grid.names, dataset.grid.shape, dataset.count)
     for each in reversed(dataset.lineage()):
-        if isinstance(each, Sorted):
-            return sorting_code(each.names[0]), 0
+        if each.sorts_by:
+            return sorting_code(each.sorts_by[0]), 0
         if each.grid and not each.grid.native:
             return 0, 0
     return None

@@ -7,9 +7,8 @@ import numpy as np
 
 import flowcore.headers as fields
 from flowcore.errors import InputError
-from flowcore.formats.opening import require_file
 from flowcore.formats.segy.reading import SegyFiles, SegyOptions
-from flowcore.formats.tables.columns import read_table
+from flowcore.formats.tables.columns import holds_traces, read_table
 
 _COLUMNS = (
     r"(s|src|source|shot)\W*(x|e)",
@@ -58,11 +57,7 @@ class StationTable:
 
 def open_stations(path: Path) -> StationTable | SegyFiles:
     """A text table, or a SEG-Y or SU file whose headers give the positions."""
-    require_file(path)
-    with path.open("rb") as file:
-        start = file.read(8000)
-    binary = b"\0\0\0\0" in start
-    stations = SegyFiles([path], SegyOptions()) if binary else StationTable(path)
+    stations = SegyFiles([path], SegyOptions()) if holds_traces(path) else StationTable(path)
     if stations.angles:
         raise InputError(stations.angles)
     if stations.positions == "none":
