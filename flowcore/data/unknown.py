@@ -31,13 +31,13 @@ def unknown_samples(
         suspect |= np.any(samples == np.float32(null), axis=1)
     rows = np.flatnonzero(suspect)
     some = samples[rows]
-    unknown = np.isnan(some)
+    unknown: np.ndarray = np.isnan(some)
     if null is None and len(rows):
         unknown |= np.isfinite(some) & (abs(some) >= _HUGE)
         for value in np.intersect1d(telling[:, rows], _CUSTOMARY):
-            equal = some == value
+            equal: np.ndarray = some == value
             runs = np.lib.stride_tricks.sliding_window_view(equal, min(_RUN, some.shape[1]), axis=1)
-            own = (telling[:, rows] == value).any(axis=0) & runs.all(axis=2).any(axis=1)
+            own = (telling[:, rows] == value).any(axis=0) & np.any(runs.all(axis=2), axis=1)
             # A recorder that clips at this value does so on both sides.
             unknown |= equal & (own & ~(some == -value).any(axis=1))[:, None]
     elif null not in (None, "none"):
