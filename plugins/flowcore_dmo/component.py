@@ -1,0 +1,169 @@
+"""One frequency of one time frame: its coefficients, and the spectrum that is learned with them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowcore_dmo.basis import Disc
+from flowcore_dmo.regression import Regression
+from flowcore_dmo.spectrum import Smoother, by_group, resized
+from flowcore_dmo.waves import GROUP, Terms, Waves
+
+# Powers, in units of the noise in one coefficient. A term is fitted above the first, and measured
+# above the second or if the same wave's previous group is above the third.
+_FITTED, _MEASURED, _PROMISING = 0.7, 0.3, 1.5
+_BEAM = 0.25  # of a coefficient, that the data's finite extent shows at the next wavenumber
+_MOST_USED = 0.7  # of the traces' degrees of freedom
+_PROBE_STEPS = 8
+
+
+class Sum(NamedTuple):
+    """A fitted signal: all that is needed to evaluate it anywhere."""
+
+    wavenumbers: np.ndarray
+    turns: float
+    chosen: np.ndarray
+    """(groups, waves): its terms."""
+    values: np.ndarray
+    """(terms, GROUP)"""
+
+
+class Component:
+    """`sites`, `shapes` and `data` are as `Waves` takes them."""
+
+    def __init__(
+        self, disc: Disc, turns: float, sites: np.ndarray, shapes: np.ndarray, smoother: Smoother
+    ) -> None:
+        self.disc, self._turns, self._smoother = disc, turns, smoother
+        self._sites, self._shapes = sites, shapes
+        self.power = self._wide = np.zeros((GROUP, *disc.shape), np.float32)
+        self.measured: np.ndarray | None = None
+        """The last measurement of `power`, before any averaging."""
+        self._values = np.zeros((len(shapes) // GROUP, len(disc.inside), GROUP), np.complex64)
+        self._fitted = np.zeros(self._values.shape[:2], bool)
+        self.used = 0.0
+        """The share of the traces' degrees of freedom that the fit has taken."""
+        self._noise = 0.0  # in one coefficient
+
+    @property
+    def is_live(self) -> bool:
+        return bool(self._fitted.any())
+
+    @property
+    def error(self) -> float:
+        """About the variance of the error in one trace, among the recorded ones."""
+        return self._noise * self._freedom() if self.is_live else 0.0
+
+    def inherit(self, below: "Component | None") -> None:
+        """Start from the spectrum of the frequency below."""
+        given = (below.disc, below.power) if below and below.is_live else None
+        self.power = self._wide = self._smoother.first(self.disc, given)
+
+    def improve(
+        self,
+        residual: np.ndarray,
+        weights: np.ndarray,
+        adjacent: list["Component"],
+        rounds: tuple[int, ...],
+        search: bool,
+    ) -> None:
+        """Renew the spectrum and fit under it, once for each number of steps in `rounds`.
+
+        `residual` is kept in step. With `search`, every wave is tried, not only those near a live one.
+        """
+        near = self._candidates(False).any(axis=0) | self._fitted.any(axis=0)
+        cells = np.flatnonzero(self.disc.inside & (near | search))
+        waves = Waves(self._sites, self._shapes, self.disc.wavenumbers[cells], self._turns)
+        values = self._values.take(cells, axis=1)
+        for steps in rounds:
+            fresh = (
+                self.measured is None
+                and not self.is_live
+                and steps == rounds[0]
+                and len(rounds) > 1
+            )
+            if not fresh:
+                self._learn(waves, cells, residual, weights, adjacent, search)
+            regression, chosen = self._regression(waves, cells, weights)
+            dropped = self._fitted[:, cells] & ~chosen
+            if dropped.any():
+                residual += waves.synthesise(Terms.where(dropped), values[dropped])
+                values[dropped] = 0
+            if fresh:
+                regression.start(chosen, values, residual)
+            regression.descend(chosen, values, residual, steps)
+            self._values[:, cells], self._fitted[:, cells] = values, chosen
+            self.used = min(_MOST_USED, self._freedom() * float(weights @ weights))
+
+    def result(self) -> Sum:
+        cells = np.flatnonzero(self._fitted.any(axis=0))
+        chosen = self._fitted[:, cells]
+        return Sum(self.disc.wavenumbers[cells], self._turns, chosen, self._values[self._fitted])
+
+    def probe(self, weights: np.ndarray, rng: np.random.Generator) -> Sum:
+        """One draw of the error: a random signal with this spectrum and noise, less its fit."""
+        result, cells = self.result(), np.flatnonzero(self._fitted.any(axis=0))
+        waves = Waves(self._sites, self._shapes, result.wavenumbers, self._turns)
+        regression, chosen = self._regression(waves, cells, weights)[0], result.chosen
+        variance = self._by_term(cells)[chosen] * (self._noise / self.disc.redundancy / 2)
+        draws = rng.standard_normal((len(variance), 2 * GROUP), np.float32).view(np.complex64)
+        truth = draws * np.sqrt(variance)
+        noise = self._noise * (1 - self.used) / 2 / np.where(weights > 0, weights, np.inf)
+        residual = waves.synthesise(Terms.where(chosen), truth)
+        residual += np.sqrt(noise) * rng.standard_normal(residual.shape, np.float32)
+        values = np.zeros((*chosen.shape, GROUP), np.complex64)
+        regression.start(chosen, values, residual)
+        regression.descend(chosen, values, residual, _PROBE_STEPS)
+        return result._replace(values=values[chosen] - truth)
+
+    def _freedom(self) -> float:
+        """How many independent numbers the fit has drawn from the data."""
+        power = self._by_term(slice(None))[self._fitted]
+        return float((power / (1 + power)).sum()) / self.disc.redundancy
+
+    def _by_term(self, cells: np.ndarray | slice) -> np.ndarray:
+        power = self.power.reshape(len(self.power), -1)[:, cells]
+        return resized(power, len(self._shapes)).reshape(-1, GROUP, power.shape[1]).swapaxes(1, 2)
+
+    def _regression(
+        self, waves: Waves, cells: np.ndarray, weights: np.ndarray
+    ) -> tuple[Regression, np.ndarray]:
+        power = self._by_term(cells)
+        stiffness = self.disc.redundancy * (1 - self.used)
+        return Regression(waves, weights, power, stiffness), power.mean(axis=2) > _FITTED
+
+    def _candidates(self, search: bool) -> np.ndarray:
+        """(groups, waves): the terms whose power is worth measuring."""
+        strength = resized(by_group(np.maximum(self.power, self._wide)), len(self._values))
+        chosen = (strength > _MEASURED) | self._fitted
+        chosen[1:] |= strength[:-1] > _PROMISING
+        chosen[0] |= search
+        return chosen
+
+    def _learn(
+        self,
+        waves: Waves,
+        cells: np.ndarray,
+        residual: np.ndarray,
+        weights: np.ndarray,
+        adjacent: list["Component"],
+        search: bool,
+    ) -> None:
+        """Measure each coefficient as if it had no prior: its fit, and what the residual adds."""
+        chosen, weighted = self._candidates(search)[:, cells], weights * residual
+        groups, which = np.nonzero(chosen)
+        count = groups.max(initial=0) + 1
+        self._noise = float(np.vdot(weighted, weighted)) / (1 - self.used) ** 2 + 1e-20
+        fit = self._values[:count].reshape(count, *self.disc.shape, GROUP)
+        for axis in (1, 2):
+            sharp = fit.swapaxes(0, axis) * np.float32(_BEAM)
+            fit = fit.copy()
+            fit.swapaxes(0, axis)[1:] += sharp[:-1]
+            fit.swapaxes(0, axis)[:-1] += sharp[1:]
+        seen = fit.reshape(count, -1, GROUP)[groups, cells[which]]
+        seen += waves.correlate(Terms.where(chosen), weighted) / np.float32(1 - self.used)
+        measured = np.zeros((count, GROUP, len(self.disc.inside)), np.float32)
+        measured[groups, :, cells[which]] = np.square(abs(seen)) / np.float32(self._noise) - 1
+        self.measured = measured.reshape(-1, *self.disc.shape)
+        others = [(other.disc, other.measured) for other in adjacent if other.measured is not None]
+        self.power, self._wide = self._smoother.renew(self.disc, self.measured, others)

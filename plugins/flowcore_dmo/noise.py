@@ -1,0 +1,34 @@
+"""Weights against noise that varies by trace and frequency within one time frame."""
+
+import numpy as np
+
+from flowcore_dmo.spectrum import bell
+from flowcore_dmo.waves import by_trace
+
+_RINGS = 12  # of offset, in each of which the noise has its own level, as ground roll does
+_BLUR = 1.0  # bins, over which a trace's own excess is averaged
+_OWN_SHARE = 0.54  # of that average which is believed, since it has few degrees of freedom
+_FLOOR = 1e-6  # of the frame's mean energy
+
+
+class Noise:
+    """`distance` is each trace's offset, and `known` the share of its frame that is not muted."""
+
+    def __init__(self, distance: np.ndarray, known: np.ndarray, frequencies: int) -> None:
+        # Rings are spaced halfway between equal widths and equal numbers of traces.
+        rank = np.searchsorted(np.sort(distance), distance) / len(distance)
+        position = (rank + distance / (distance.max() or 1)) / 2 * (_RINGS - 1)
+        self._rings = by_trace(np.maximum(0, 1 - abs(position[:, None] - np.arange(_RINGS))))
+        self._scale = by_trace(1 / known)
+        self._blur = bell(np.arange(frequencies), np.arange(frequencies), _BLUR)
+
+    def weights(self, residual: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        """(frequencies, traces), each row summing to one, from (frequencies, 2, traces)."""
+        energy = np.einsum("fpn,fpn->fn", residual, residual) * self._scale
+        energy += _FLOOR * energy.mean() + 1e-20
+        energy /= energy.mean(axis=1, keepdims=True)
+        rings = self._rings * trust
+        level = (energy @ rings.T / (rings.sum(axis=1) + 1e-9)) @ self._rings + 1e-3
+        excess = np.maximum(self._blur @ (energy / level) - 1, 0)
+        weights = trust / (level * (1 + _OWN_SHARE * excess))
+        return weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,140 @@
+"""Evaluates the fitted frames at the targets, with the error expected there."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import spatial
+
+from flowcore import Estimate, Window
+from flowcore_dmo.component import Sum
+from flowcore_dmo.learning import Frame, Learner
+from flowcore_dmo.sites import Sites, distinct
+from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace
+
+_SAMPLES_AT_ONCE, _TARGETS_AT_ONCE = 2**23, 2**15
+_FEWEST_OFFSETS = 4  # for a grid of targets to be worth a matrix product
+# Where the model has faded to 1 / e: past the data's edge, where its waves wrap round, in periods
+# of the lattice; and from the nearest recorded offset, in longest offsets.
+_EDGE_REACH, _OFFSET_REACH = 0.25, 0.6
+_THINNEST = 0.25  # of its length, the width that a line is taken to have for that purpose
+
+
+class _Scattered:
+    """Sums at any sites."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.offsets, self._count = sites.offset, len(sites)
+        self._positions = by_trace(np.hstack([sites.midpoint, sites.offset]))
+
+    def by_target(self, by_offset: np.ndarray) -> np.ndarray:
+        return by_offset
+
+    def evaluate(self, signal: Sum, shapes: np.ndarray) -> np.ndarray:
+        waves = Waves(self._positions, shapes, signal.wavenumbers, signal.turns)
+        real, imag = waves.synthesise(Terms.where(signal.chosen), signal.values)[:, : self._count]
+        return real + 1j * imag
+
+
+class _Gridded:
+    """Sums at every offset of every midpoint, which are one matrix product."""
+
+    def __init__(
+        self, midpoints: np.ndarray, offsets: np.ndarray, period: np.ndarray, reach: np.ndarray
+    ) -> None:
+        self.offsets, self._period, self._reach = offsets, period, reach
+        x, y = (
+            _phasors(np.outer(np.arange(-n, n + 1), along / length))
+            for n, along, length in zip(reach, midpoints.T, period, strict=True)
+        )
+        self._waves = x[:, None] * y
+
+    def by_target(self, by_offset: np.ndarray) -> np.ndarray:
+        return np.tile(by_offset, self._waves.shape[-1])
+
+    def evaluate(self, signal: Sum, shapes: np.ndarray) -> np.ndarray:
+        values = np.zeros((*signal.chosen.shape, GROUP), np.complex64)
+        values[signal.chosen] = signal.values
+        by_offset = (
+            values.swapaxes(0, 1).reshape(values.shape[1], -1) @ shapes[:, : len(self.offsets)]
+        )
+        along = signal.wavenumbers[:, 2:] @ self.offsets.T.astype(np.float32)
+        turns = np.float32(signal.turns)
+        by_offset *= _phasors(np.sqrt(turns**2 + along**2) - turns)
+        x, y = (np.rint(signal.wavenumbers[:, :2] * self._period).astype(int) + self._reach).T
+        return (self._waves[x, y].T @ by_offset).ravel()
+
+
+def predict(learner: Learner, frames: list[Frame], targets: Sites, window: Window) -> Estimate:
+    """The spectra at the targets, faded where they are far from every recorded trace."""
+    spectra = np.empty((len(targets), len(window.frequencies)), np.complex64)
+    error, trust = np.empty(len(targets), np.float32), _trust(learner, targets)
+    longest = learner.sites.distance.max()
+
+    def evaluate(batch: tuple[_Scattered | _Gridded, np.ndarray, np.ndarray]) -> None:
+        sums, rows, which = batch
+        features, distance = learner.shapes.features(sums.offsets), np.hypot(*sums.offsets.T)
+        count = len(sums.by_target(distance))
+        traces = np.zeros((count, learner.frames.length), np.float32)
+        wrong, right = np.zeros((2, count))
+        for frame in frames:
+            # Past the frame's mute the shapes mean nothing, and nor does their error.
+            beyond = np.maximum(np.minimum(distance, longest) / (frame.reach or 1) - 1, 0)
+            shapes = by_trace(features @ frame.mixtures * _fade(beyond / _OFFSET_REACH)[:, None])
+            values = np.zeros((len(learner.frames.frequencies), count), np.complex64)
+            for i, signal in frame.signal.items():
+                values[i] = sums.evaluate(signal, shapes)
+            learner.frames.join(values.T, frame.number, traces)
+            unmuted = sums.by_target(beyond == 0)
+            right += unmuted * np.square(abs(values), dtype=float).sum(axis=0)
+            for draw in frame.errors:
+                wrong += unmuted * np.square(abs(sums.evaluate(draw, shapes)), dtype=float)
+        spectra[rows] = window.transform.forward(traces)[which] * trust[rows, None]
+        error[rows] = 1 - trust[rows] ** 2 * (right / (right + wrong + 1e-300))[which]
+
+    window.map(evaluate, _batches(learner, targets))
+    return Estimate(spectra, error=error.clip(0, 1))
+
+
+def _batches(
+    learner: Learner, targets: Sites
+) -> Iterator[tuple[_Scattered | _Gridded, np.ndarray, np.ndarray]]:
+    """Each way to evaluate some targets, their rows, and where each is in what it returns."""
+    offset = targets.offset
+    if learner.shapes.even:
+        offset = offset * np.where(offset @ [1, 0.1234] < 0, -1, 1)[:, None]  # no grid's direction
+    (midpoints, where), (offsets, which) = distinct(targets.midpoint), distinct(offset)
+    most = int(np.clip(_SAMPLES_AT_ONCE // learner.frames.length, 1, _TARGETS_AT_ONCE))
+    if len(offsets) >= _FEWEST_OFFSETS and len(midpoints) * len(offsets) <= 2 * len(targets):
+        step, lattice = max(1, most // len(offsets)), learner.lattice
+        reach = np.array([steps[-1] for steps in lattice.within(np.inf)[0]])
+        for first in range(0, len(midpoints), step):
+            rows = np.flatnonzero((where >= first) & (where < first + step))
+            sums = _Gridded(midpoints[first : first + step], offsets, lattice.period, reach)
+            yield sums, rows, (where[rows] - first) * len(offsets) + which[rows]
+    else:
+        for rows in np.array_split(np.arange(len(targets)), -(-len(targets) // min(most, 4096))):
+            yield _Scattered(targets[rows]), rows, np.arange(len(rows))
+
+
+def _trust(learner: Learner, targets: Sites) -> np.ndarray:
+    lattice, known = learner.lattice, learner.sites.offset
+    outside = np.maximum(abs(targets.midpoint) - lattice.extent / 2, 0)
+    outside /= np.maximum(lattice.period, _THINNEST * lattice.period.max())
+    offsets, which = distinct(targets.offset)
+    gap = spatial.KDTree(np.vstack([known, -known]) if learner.shapes.even else known).query(
+        offsets
+    )[0]
+    return (
+        _fade(np.hypot(*outside.T) / _EDGE_REACH)
+        * _fade(gap / learner.shapes.longest / _OFFSET_REACH)[which]
+    )
+
+
+def _fade(distance: np.ndarray) -> np.ndarray:
+    """Nearly 1 up to a half, and nearly 0 from one and a half."""
+    return np.exp(-(np.minimum(distance, 2.2) ** 4)).astype(np.float32)
+
+
+def _phasors(turns: np.ndarray) -> np.ndarray:
+    angle = (2 * np.pi * turns).astype(np.float32)
+    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]

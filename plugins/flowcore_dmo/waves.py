@@ -1,0 +1,154 @@
+"""Plane waves in midpoint with their dip moveout, and the sums over them that the solver needs.
+
+    wave(x, h) = exp(i (k . x + sqrt(W^2 + (k . h)^2) - W))
+
+x is the midpoint, h half the offset vector, and W the angular frequency times the time. A trace is
+a sum of waves, each times a few shapes in offset. The shapes come in groups of `GROUP`, and a
+*term* is one wave with one group, so a weak wave can have fewer shapes than a strong one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowcore.numerics import kernel
+from flowcore_dmo.lanes import LANES, load, rint, splat, sqrt, store, total
+
+GROUP = 4  # complex sums that fit in the registers together
+_STRIPS = 64  # of `LANES` traces, which stay in the first cache with a group of their shapes
+# A wave is held in single bytes, so that all of them stay in cache. Its error is 50 dB down.
+_SCALE = 127
+# Polynomials in turns squared, good to less than that over half a turn either way.
+_TURNS = np.cos(np.linspace(0, np.pi / 2, 64, endpoint=False)) / 2
+_S0, _S1, _S2, _S3 = np.polyfit(_TURNS**2, _SCALE * np.sin(2 * np.pi * _TURNS) / _TURNS, 3)[::-1]
+_C0, _C1, _C2, _C3 = np.polyfit(_TURNS**2, _SCALE * np.cos(2 * np.pi * _TURNS), 3)[::-1]
+
+
+def by_trace(rows: np.ndarray) -> np.ndarray:
+    """(traces, ...) to (..., traces) in single precision, with zeros up to a multiple of `LANES`."""
+    kind = np.complex64 if np.iscomplexobj(rows) else np.float32
+    result = np.zeros((*rows.shape[:0:-1], len(rows) + -len(rows) % LANES), kind)
+    result[..., : len(rows)] = rows.T
+    return result
+
+
+class Terms(NamedTuple):
+    starts: np.ndarray
+    """(groups + 1,): where the terms of each group begin."""
+    waves: np.ndarray
+    """(terms,)"""
+
+    @classmethod
+    def where(cls, chosen: np.ndarray) -> "Terms":
+        """The true elements of (groups, waves), in order."""
+        groups, waves = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
+        return cls(np.searchsorted(groups, np.arange(groups.max(initial=-1) + 2)), waves)
+
+
+class Waves:
+    """Some waves and shapes at some traces.
+
+    `sites` is x and h, and `shapes` a multiple of `GROUP` shapes, both `by_trace`. `wavenumbers` is
+    (waves, 4), in cycles: the k that multiplies x, and the k that multiplies h. `turns` is W / 2 pi.
+    """
+
+    def __init__(
+        self, sites: np.ndarray, shapes: np.ndarray, wavenumbers: np.ndarray, turns: float
+    ) -> None:
+        self._shapes = shapes
+        self._table = np.empty((sites.shape[1] // LANES, len(wavenumbers), 2 * LANES), np.int8)
+        _tabulate(sites, np.ascontiguousarray(wavenumbers, np.float32), float(turns), self._table)
+
+    def synthesise(self, terms: Terms, values: np.ndarray) -> np.ndarray:
+        """(2, traces): the real and imaginary parts of the sum. `values` is (terms, GROUP)."""
+        traces = np.empty((2, self._shapes.shape[1]), np.float32)
+        _synthesise(self._table, self._shapes, *terms, values.view(np.float32), traces)
+        return traces
+
+    def correlate(self, terms: Terms, traces: np.ndarray) -> np.ndarray:
+        """The adjoint of `synthesise`."""
+        values = np.zeros((len(terms.waves), GROUP), np.complex64)
+        _correlate(self._table, self._shapes, *terms, traces, values.view(np.float32))
+        return values
+
+
+@kernel
+def _tabulate(sites: np.ndarray, wavenumbers: np.ndarray, turns: float, table: np.ndarray) -> None:
+    count, waves, w = sites.shape[1], len(wavenumbers), splat(turns)
+    for strip in range(len(table)):
+        n = strip * LANES
+        x, y = load(sites, n), load(sites, count + n)
+        hx, hy = load(sites, 2 * count + n), load(sites, 3 * count + n)
+        for k in range(waves):
+            along = splat(wavenumbers[k, 2]) * hx + splat(wavenumbers[k, 3]) * hy
+            phase = splat(wavenumbers[k, 0]) * x - w + splat(wavenumbers[k, 1]) * y
+            phase = phase + sqrt(w * w + along * along)
+            phase = phase - rint(phase)
+            s, at = phase * phase, (strip * waves + k) * 2 * LANES
+            cosine = splat(_C0) + s * (splat(_C1) + s * (splat(_C2) + s * splat(_C3)))
+            sine = phase * (splat(_S0) + s * (splat(_S1) + s * (splat(_S2) + s * splat(_S3))))
+            store(table, at, rint(cosine))
+            store(table, at + LANES, rint(sine))
+
+
+@kernel
+def _synthesise(
+    table: np.ndarray,
+    shapes: np.ndarray,
+    starts: np.ndarray,
+    waves: np.ndarray,
+    values: np.ndarray,
+    traces: np.ndarray,
+) -> None:
+    count = traces.shape[1]
+    for strip in range(len(table)):
+        rc = rs = ic = js = splat(0)
+        for group in range(len(starts) - 1):
+            at = GROUP * group * count + strip * LANES
+            u0, u1 = load(shapes, at), load(shapes, at + count)
+            u2, u3 = load(shapes, at + 2 * count), load(shapes, at + 3 * count)
+            # Unsigned, which spares the check for a negative index.
+            for t in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+                real = splat(values[t, 0]) * u0 + splat(values[t, 2]) * u1
+                imag = splat(values[t, 1]) * u0 + splat(values[t, 3]) * u1
+                real = real + splat(values[t, 4]) * u2 + splat(values[t, 6]) * u3
+                imag = imag + splat(values[t, 5]) * u2 + splat(values[t, 7]) * u3
+                at = (strip * table.shape[1] + waves[t]) * 2 * LANES
+                cosine, sine = load(table, at), load(table, at + LANES)
+                rc, rs = rc + real * cosine, rs + real * sine
+                ic, js = ic + imag * cosine, js + imag * sine
+        store(traces, strip * LANES, (rc - js) * splat(1 / _SCALE))
+        store(traces, count + strip * LANES, (rs + ic) * splat(1 / _SCALE))
+
+
+@kernel
+def _correlate(
+    table: np.ndarray,
+    shapes: np.ndarray,
+    starts: np.ndarray,
+    waves: np.ndarray,
+    traces: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    count, pitch = traces.shape[1], table.shape[1] * 2 * LANES
+    for first in range(0, len(table), _STRIPS):
+        stop = min(first + _STRIPS, len(table))
+        for group in range(len(starts) - 1):
+            for t in range(starts[group], starts[group + 1]):
+                a0 = b0 = a1 = b1 = a2 = b2 = a3 = b3 = splat(0)
+                wave = waves[t] * 2 * LANES
+                for strip in range(first, stop):
+                    n, at = strip * LANES, strip * pitch + wave
+                    cosine, sine = load(table, at), load(table, at + LANES)
+                    x, y = load(traces, n), load(traces, count + n)
+                    real, imag = cosine * x + sine * y, cosine * y - sine * x
+                    n += GROUP * group * count
+                    u0, u1 = load(shapes, n), load(shapes, n + count)
+                    u2, u3 = load(shapes, n + 2 * count), load(shapes, n + 3 * count)
+                    a0, b0, a1, b1 = a0 + real * u0, b0 + imag * u0, a1 + real * u1, b1 + imag * u1
+                    a2, b2, a3, b3 = a2 + real * u2, b2 + imag * u2, a3 + real * u3, b3 + imag * u3
+                low = total(a0), total(b0), total(a1), total(b1)
+                high = total(a2), total(b2), total(a3), total(b3)
+                for j in range(GROUP):
+                    values[t, j] += low[j] * np.float32(1 / _SCALE)
+                    values[t, GROUP + j] += high[j] * np.float32(1 / _SCALE)
