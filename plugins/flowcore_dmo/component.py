@@ -69,7 +69,7 @@ class Component:
     ) -> None:
         """Renew the spectrum and fit under it, once for each number of steps in `rounds`.
 
-        `residual` is kept in step. With `search`, every wave is tried, not only those near a live one.
+        `residual` is kept in step. With `search`, every wave is tried.
         """
         near = self._candidates(False).any(axis=0) | self._fitted.any(axis=0)
         cells = np.flatnonzero(self.disc.inside & (near | search))

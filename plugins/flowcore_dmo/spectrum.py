@@ -49,8 +49,8 @@ class Smoother:
     def first(self, disc: Disc, below: tuple[Disc, np.ndarray] | None) -> np.ndarray:
         """The dips of the frequency below, and a smooth spectrum in case it had none."""
         shares = np.r_[1, _SEED_SHAPE * self._relative[1:GROUP]]
-        seed = np.outer(shares, _SEED * (1 + (disc.radius / _KNEE) ** 2) ** -2)
-        seed = seed.astype(np.float32).reshape(GROUP, *disc.shape)
+        smooth = _SEED * (1 + (disc.radius / _KNEE) ** 2) ** -2
+        seed = np.outer(shares, smooth).astype(np.float32).reshape(GROUP, *disc.shape)
         if below is None:
             return seed
         power = self._carry(*below, disc, _NARROW[0])

@@ -25,7 +25,7 @@ _C0, _C1, _C2, _C3 = np.polyfit(_TURNS**2, _SCALE * np.cos(2 * np.pi * _TURNS), 
 
 
 def by_trace(rows: np.ndarray) -> np.ndarray:
-    """(traces, ...) to (..., traces) in single precision, with zeros up to a multiple of `LANES`."""
+    """(traces, ...) to (..., traces) in single precision, padded to a multiple of `LANES`."""
     kind = np.complex64 if np.iscomplexobj(rows) else np.float32
     result = np.zeros((*rows.shape[:0:-1], len(rows) + -len(rows) % LANES), kind)
     result[..., : len(rows)] = rows.T
@@ -49,7 +49,8 @@ class Waves:
     """Some waves and shapes at some traces.
 
     `sites` is x and h, and `shapes` a multiple of `GROUP` shapes, both `by_trace`. `wavenumbers` is
-    (waves, 4), in cycles: the k that multiplies x, and the k that multiplies h. `turns` is W / 2 pi.
+    (waves, 4), in cycles: the k that multiplies x, and the k that multiplies h.
+    `turns` is W / 2 pi.
     """
 
     def __init__(

@@ -1,0 +1,182 @@
+"""The `dmo` solver, on diffractions and dipping planes whose travel times are exact."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from flowcore import Points, Window, solve
+from flowcore.completion.transform import Transform
+from flowcore.testing import check_solver, plane_waves
+from flowcore_dmo import Dmo
+from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace
+
+DT, SAMPLES, T0, VELOCITY, CELL, CELLS = 0.008, 48, 0.5, 2000.0, 20.0, 12
+DIFFRACTORS = np.array([[-250.0, 60, 600], [330, -150, 640]])
+
+
+def decibels(truth, estimate):
+    return 10 * np.log10((truth**2).sum() / ((truth - estimate) ** 2).sum())
+
+
+def record(points):
+    """Two diffractions and a flat reflection with residual moveout, after normal moveout."""
+    offset = np.linalg.norm(points.receiver - points.source, axis=1)[:, None]
+    ends = [np.pad(end, ((0, 0), (0, 1)))[:, None] for end in (points.source, points.receiver)]
+    times = sum(np.linalg.norm(end - DIFFRACTORS, axis=2) for end in ends) / VELOCITY
+    times = np.hstack([times, np.hypot(0.75, offset / (0.96 * VELOCITY))])
+    arrivals = np.sqrt(times**2 - (offset / VELOCITY) ** 2)
+    phase = (np.pi * 20 * (T0 + DT * np.arange(SAMPLES) - arrivals[..., None])) ** 2
+    return ((1 - 2 * phase) * np.exp(-phase)).sum(axis=1).astype(np.float32)
+
+
+def place(midpoint, half):
+    cells = np.hstack([midpoint / CELL + (CELLS - 1) / 2, half / 150 + 2])
+    return Points(cells, midpoint - half, midpoint + half)
+
+
+def scatter(rng, count, width=1.0):
+    """At random; a `width` of 0 gives a 2-D line."""
+    squeeze = np.array([1, width])
+    midpoint = rng.uniform(-1, 1, (count, 2)) * CELL * CELLS / 2 * squeeze
+    return place(midpoint, rng.uniform(-300, 300, (count, 2)) * squeeze)
+
+
+def survey(recorded, targets, noise=0.1, seed=0):
+    traces = record(recorded)
+    traces += noise * np.random.default_rng(seed).standard_normal(traces.shape, np.float32)
+    return Window(
+        traces=traces,
+        recorded=recorded,
+        targets=targets,
+        shape=(CELLS, CELLS, 5, 5),
+        axes=("midpoint_x", "midpoint_y", "offset_x", "offset_y"),
+        spacing=(CELL, CELL, 300.0, 300.0),
+        transform=Transform(SAMPLES, DT),
+        t0=T0,
+        velocity=np.full(SAMPLES, VELOCITY),
+    )
+
+
+@pytest.fixture(scope="module")
+def window():
+    rng = np.random.default_rng(0)
+    return survey(scatter(rng, 700), scatter(rng, 150))
+
+
+@pytest.fixture(scope="module")
+def estimate(window):
+    return solve(Dmo(), window)
+
+
+def quality(window):
+    return decibels(record(window.targets), solve(Dmo(), window).data)
+
+
+def test_keeps_the_contract():
+    check_solver(Dmo())
+
+
+@pytest.mark.parametrize("count", [1, 37, 600])
+def test_kernels_equal_their_numpy_twin(count):
+    rng = np.random.default_rng(count)
+    sites, k = rng.uniform(-200, 200, (count, 4)), rng.uniform(-0.02, 0.02, (9, 4))
+    shapes, chosen = rng.standard_normal((count, 3 * GROUP)), rng.random((3, 9)) < 0.6
+    chosen[1] = False
+    groups, which = np.nonzero(chosen)
+    phase = sites[:, :2] @ k[:, :2].T + np.hypot(12, sites[:, 2:] @ k[:, 2:].T) - 12
+    design = np.exp(2j * np.pi * phase)[:, which, None] * shapes.reshape(count, 3, -1)[:, groups]
+    values = rng.standard_normal((len(which), 2 * GROUP), np.float32).view(np.complex64)
+    traces = rng.standard_normal((count, 2))
+    waves, terms = Waves(by_trace(sites), by_trace(shapes), k, 12), Terms.where(chosen)
+
+    forward = [1, 1j] @ waves.synthesise(terms, values)[:, :count]
+    adjoint = waves.correlate(terms, by_trace(traces))
+    for found, twin in (
+        (forward, np.einsum("ntj,tj->n", design, values)),
+        (adjoint, np.einsum("ntj,n->tj", design.conj(), traces @ [1, 1j])),
+    ):
+        assert np.linalg.norm(found - twin) < 0.01 * np.linalg.norm(twin)
+
+
+def test_predicts_crossing_diffractions(window, estimate):
+    assert decibels(record(window.recorded), window.traces) < 11
+    assert decibels(record(window.targets), estimate.data) > 17
+
+
+def test_dip_moveout_is_what_does_it(window, estimate):
+    # At very late times there is none.
+    assert quality(replace(window, t0=1e3)) < decibels(record(window.targets), estimate.data) - 2
+
+
+def test_predicts_its_error(window, estimate):
+    actual = decibels(record(window.targets), estimate.data)
+    assert abs(-10 * np.log10(estimate.error.mean()) - actual) < 3
+
+
+def test_fades_and_says_so_far_from_the_data(window):
+    far = place(np.array([[900.0, 0], [0, 0]]), np.array([[50.0, 0], [1500, 0]]))
+    estimate = solve(Dmo(), replace(window, targets=far))
+    assert abs(estimate.data).max() < 0.01
+    assert estimate.error.min() > 0.99
+
+
+def test_muted_samples_do_not_dim_their_neighbours(window):
+    muted = np.random.default_rng(1).random(len(window.traces)) < 0.4
+    known = ~muted[:, None] | (np.arange(SAMPLES) > 24)
+    cut = replace(window, traces=window.traces * known)
+    assert quality(replace(cut, known=known)) > max(14, quality(cut) + 2)
+
+
+def test_ignores_traces_that_are_not_trusted(window):
+    trust = (np.arange(len(window.traces)) % 3 > 0).astype(np.float32)
+    flipped = window.traces * (2 * trust[:, None] - 1)
+    assert quality(replace(window, traces=flipped, trust=trust)) > 15
+
+
+def test_loud_slow_noise_does_not_leak(window):
+    rng = np.random.default_rng(2)
+    phase = 2 * np.pi * (12 * DT * np.arange(SAMPLES) + rng.random((len(window.traces), 1)))
+    roll = 3 * np.sin(phase) * np.hanning(SAMPLES) * (rng.random((len(phase), 1)) < 0.3)
+    assert quality(replace(window, traces=window.traces + roll.astype(np.float32))) > 14
+
+
+def test_holds_on_a_line():
+    rng = np.random.default_rng(3)
+    assert quality(survey(scatter(rng, 200, 0), scatter(rng, 50, 0))) > 17
+
+
+def test_holds_without_velocities(window):
+    assert quality(replace(window, velocity=None)) > 16
+
+
+def test_is_the_same_in_feet(window, estimate):
+    def in_feet(points):
+        return replace(points, source=points.source / 0.3048, receiver=points.receiver / 0.3048)
+
+    feet = replace(
+        window,
+        recorded=in_feet(window.recorded),
+        targets=in_feet(window.targets),
+        spacing=tuple(step / 0.3048 for step in window.spacing),
+        velocity=window.velocity / 0.3048,
+    )
+    assert decibels(estimate.data, solve(Dmo(), feet).data + 1e-9) > 35
+
+
+def test_a_grid_of_targets_gets_what_scattered_ones_do(window):
+    cells = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1.0
+    grid = place(70 * cells[:, :2], 200 * cells[:, 2:])
+    some = np.arange(0, len(grid), 10)
+    whole, part = (solve(Dmo(), survey(window.recorded, t)) for t in (grid, grid[some]))
+    assert decibels(whole.data[some], part.data) > 40
+    np.testing.assert_allclose(whole.error[some], part.error, rtol=0.05)
+
+
+def test_fills_an_array_but_does_not_claim_to_suit_it(window):
+    volume = plane_waves((16, 14))
+    live = np.random.default_rng(0).random(volume.shape[:-1]) < 0.6
+    array = Window.from_volume(volume, 0.004, live=live)
+    assert decibels(volume, solve(Dmo(), array).data.reshape(volume.shape)) > 20
+    assert Dmo().suits(window)
+    assert not Dmo().suits(array)
