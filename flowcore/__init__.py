@@ -8,6 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flowcore.api import Filled as Filled
+    from flowcore.api import compare as compare
+    from flowcore.api import fill as fill
+    from flowcore.api import read as read
+    from flowcore.api import write as write
     from flowcore.completing import complete as complete
     from flowcore.completion.patches import solve_in_patches as solve_in_patches
     from flowcore.completion.solver import Choice as Choice
@@ -46,6 +51,7 @@ _HOMES = {
     "Choice": "completion.solver",
     "Dataset": "data.dataset",
     "Estimate": "completion.solver",
+    "Filled": "api",
     "FlowPath": "flow.scalars",
     "Format": "formats.format",
     "GatherStage": "flow.conveniences",
@@ -67,18 +73,25 @@ _HOMES = {
     "Volume": "data.source",
     "Window": "completion.window",
     "Writer": "formats.format",
+    "compare": "api",
     "complete": "completing",
+    "fill": "api",
     "hookimpl": "hooks",
+    "read": "api",
     "read_rows": "formats.rows",
     "run": "running",
     "solve": "completion.solver",
     "solve_in_patches": "completion.patches",
     "solvers": "registry",
+    "write": "api",
 }
+_MODULES = ("diagnostics", "headers", "numerics", "testing", "toolkit")
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"flowcore.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'flowcore' has no attribute {name!r}")
     return getattr(import_module(f"flowcore.{_HOMES[name]}"), name)

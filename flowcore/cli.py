@@ -97,7 +97,7 @@ def info(
     json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
     dt: Interval = None,
 ) -> None:
-    """Show what a SEG-Y, SU or .npy file holds."""
+    """Show what a file holds."""
     from flowcore.commands.info import info
 
     info(file.expanduser(), json, dt)
@@ -121,7 +121,7 @@ def plot(
         Path | None, typer.Option("-o", "--output", help="Default: FILE.png, in this folder.")
     ] = None,
 ) -> None:
-    """Draw a gather, a section or the geometry of a SEG-Y, SU or .npy file."""
+    """Draw a gather, a section or the geometry of a file."""
     from flowcore.commands.plot import plot
 
     plot(file.expanduser(), show, _variables(at), dt, output and output.expanduser())
@@ -152,7 +152,7 @@ def compare(
 
 @app.command()
 def plugins(name: Annotated[str | None, typer.Argument()] = None) -> None:
-    """List the solvers and stages, or show one's parameters."""
+    """List the solvers, stages and formats, or show one's parameters."""
     from flowcore.commands.plugins import plugins
 
     plugins(name)
@@ -167,11 +167,13 @@ def schema() -> None:
 
 
 @app.command()
-def new_plugin(name: str) -> None:
-    """Write an installable solver package, with tests, in the folder NAME."""
+def new_plugin(
+    name: str, kind: Annotated[str, typer.Option(help="solver, stage or format.")] = "solver"
+) -> None:
+    """Write an installable package, with tests, in the folder NAME."""
     from flowcore.commands.new_plugin import new_plugin
 
-    new_plugin(name)
+    new_plugin(name, kind)
 
 
 @app.command()

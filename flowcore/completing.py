@@ -7,20 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flowcore.completion.solver import Solver
-from flowcore.data.arrays import ArrayVolume
-from flowcore.data.dataset import Dataset
-from flowcore.data.traces import Traces
-from flowcore.errors import InputError
+from flowcore.data.arrays import ArrayVolume, source_of
+from flowcore.errors import InputError, blaming
 from flowcore.flow.memory import Given, Kept
 from flowcore.flow.model import validate_flow
-from flowcore.running import run_in_memory
+from flowcore.running import run_aside
 
 _WHERE = "flowcore.complete"
 
 
 def complete(
     volume: ArrayLike,
-    dt: float,
+    dt: float | None = None,
     solver: str | Solver = "auto",
     *,
     band: Sequence[float] | None = None,
@@ -36,14 +34,13 @@ def complete(
     `band` in Hz. `window` and `select` take the keys of those stages, with the axes named `axis0`,
     `axis1`... and `time`. `parameters` are the solver's and the `complete` stage's. Returns float32
     in the volume's shape. Raises `InputError` for a bad argument.
+
+    A DataArray is read by the names of its dimensions, and gives its own `dt`.
     """
-    if not isinstance(dt, int | float | np.number) or not 1e-9 <= dt <= 1e3:
-        raise InputError(
-            f"{_WHERE}: dt is {dt!r}. Give the sample interval in seconds, like 0.004."
-        )
-    if np.ma.isMaskedArray(volume):
-        volume = np.ma.filled(np.ma.asarray(volume, float), np.nan)
-    source = ArrayVolume(np.asarray(volume), float(dt), None if live is None else np.asarray(live))
+    with blaming(_WHERE):
+        source = source_of(volume, dt, live)
+        if not isinstance(source, ArrayVolume):
+            raise InputError("it takes a gridded array. For scattered traces, use `flowcore.fill`.")
     stages = {
         "window": window,
         "fft": {"band": None if band is None else np.asarray(band).tolist()},
@@ -51,11 +48,9 @@ def complete(
         "select": select,
     }
     entries = [{name: dict(given)} for name, given in stages.items() if given is not None]
-    result = np.empty((source.count, source.samples), np.float32)
-
-    def keep(dataset: Dataset, rows: np.ndarray, traces: Traces) -> None:
-        result[rows] = traces.samples
-
-    content = {"seed": seed, "stages": [Given(source), *entries, Kept(keep)]}
-    run_in_memory(validate_flow(content, lambda _: _WHERE, None))
-    return result.reshape(source.shape)
+    kept = Kept(samples_only=True)
+    content = {"seed": seed, "stages": [Given(source), *entries, kept]}
+    run_aside(validate_flow(content, lambda _: _WHERE, None))
+    result = kept.samples.reshape(source.shape)
+    like, time = getattr(source, "like", (None, ""))
+    return result if like is None else np.moveaxis(result, -1, like.dims.index(time))

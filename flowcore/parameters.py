@@ -55,10 +55,10 @@ class Plugin(Parameters):
     name: ClassVar[str]
 
 
-def name_of(plugin: Plugin) -> str:
-    """An object that was never packaged may lack a name. It gets that of its class."""
+def name_of(plugin: type[Plugin]) -> str:
+    """A class that was never packaged may lack a `name`. It gets its own, in lower case."""
     if not hasattr(plugin, "name"):
-        type(plugin).name = type(plugin).__name__.lower()
+        plugin.name = plugin.__name__.lower()
     return plugin.name
 
 
@@ -68,6 +68,8 @@ def validated(model: type[Model], **given: Any) -> Model:
         return model.model_validate(given)
     except ValidationError as error:
         problem = error.errors()[0]
+        if not problem["loc"]:
+            raise InputError(problem["msg"].removeprefix("Value error, ")) from None
         raise InputError(
             f"{problem['loc'][0]} is {problem['input']!r}. {problem['msg']}."
         ) from None

@@ -22,7 +22,7 @@ from flowcore.runtime.local import LocalPool
 from flowcore.runtime.pool import Pool, explain
 from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import DiskStore, Store
-from flowcore.runtime.workers import one_blas_thread, open_pool
+from flowcore.runtime.workers import one_blas_thread, open_pool, usable_cores
 from flowcore.runtime.workspace import Workspace
 
 # Leaves room, within the 255 bytes of a name, for the endings of an output's companions.
@@ -104,16 +104,35 @@ def run_flow(
     return records[0] if records else shared
 
 
-def run_in_memory(flow: Flow) -> RunRecord:
-    """In this process, on one core, with no file: for flows whose sinks keep what they see."""
+def run_aside(flow: Flow, jobs: int | None = 1) -> RunRecord:
+    """For the Python functions: on this machine, with no record, report or scratch left on disk."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"the number of workers is {jobs}. Give 1 or more.")
     started, start = _now(), time.perf_counter()
-    run = Run(Pool(), Store(), flow.settings.seed)
-    run.before_work = lambda dataset: budget_of(dataset).require_memory(1)
-    with one_blas_thread():
+    pool = Pool() if jobs == 1 else LocalPool(jobs or usable_cores())
+    with ExitStack() as cleanup:
+        cleanup.enter_context(one_blas_thread())
+        run, workspace = Run(pool, Store(), flow.settings.seed, resumes=False), None
+        if pool.size > 1 or flow.outputs:
+            folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="flowcore-")))
+            run.store = DiskStore(folder)
+        if flow.outputs:
+            workspace = Workspace.around(_outputs(flow), folder)
+            cleanup.enter_context(workspace.claimed())
+            run.destinations = workspace.unfinished
+
+        def afford(dataset: Dataset) -> None:
+            budget = budget_of(dataset)
+            pool.size = pool.size if jobs else max(1, min(pool.size, budget.workers_that_fit()))
+            budget.require_memory(pool.size)
+
+        run.before_work = afford
         with run.phase("plan"):
-            dataset = fold(flow, run)
+            dataset = fold(flow, run, lambda first, _: _protect(flow.outputs, first.source.paths))
         deliver(dataset, run)
-    record = _record(flow, dataset, run, started)
+        record = _record(flow, dataset, run, started)
+        if workspace:
+            workspace.publish()
     record["timings"]["total"] = time.perf_counter() - start
     return record
 
@@ -142,7 +161,7 @@ def planned(flow: Flow, pool: Pool, may_work: bool = False, logs: bool = True) -
     workspace = Workspace.around(_outputs(flow), _scratch(flow))
     with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
         run = Run(pool, DiskStore(Path(folder)), flow.settings.seed, workspace.unfinished)
-        run.logs = logs
+        run.logs, run.resumes = logs, False
         reached: list[Dataset] = []
 
         def stop(dataset: Dataset) -> None:

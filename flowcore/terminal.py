@@ -18,11 +18,15 @@ def say(text: str = "") -> None:
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def say_table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
+def aligned(rows: Iterable[Sequence[object]]) -> list[str]:
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        say(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def say_table(rows: Iterable[Sequence[object]], indent: str = "") -> None:
+    for line in aligned(rows):
+        say(indent + line)
 
 
 class Messages(logging.Handler):

@@ -7,6 +7,7 @@ from flowcore.completion.transform import Transform
 from flowcore.data.cells import Binned
 from flowcore.data.derived import Mapped, Sink, View, Watched
 from flowcore.data.input import Input
+from flowcore.data.labelled import sampling, spatial_axis, time_dimension
 from flowcore.data.ordering import Gathers, Sorted
 from flowcore.data.partition import Chunks, Partition, Tiles
 from flowcore.data.reference import Reference
@@ -16,18 +17,19 @@ from flowcore.formats.opening import open_source, read_options
 from flowcore.formats.tables.stations import open_stations
 from flowcore.formats.tables.velocity import Location, read_picks
 from flowcore.formats.tables.velocity_field import VelocityField
-from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Grid
+from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Bearing, Grid
 from flowcore.geometry.numbering import number_cells
 from flowcore.geometry.specification import GridSpecification
 from flowcore.geometry.tiling import Windows
 from flowcore.numerics.moveout import carry_mutes, moveout_curves, resample
-from flowcore.parameters import key_error, keys_of, refuse_unknown
+from flowcore.parameters import key_error, keys_of, name_of, refuse_unknown
 from flowcore.registry import find_plugin, formats
 
 __all__ = [
     "GEOMETRY_AXES",
     "OFFSET_AXES",
     "Axis",
+    "Bearing",
     "Binned",
     "Chunks",
     "Completed",
@@ -60,6 +62,7 @@ __all__ = [
     "keys_of",
     "merged",
     "moveout_curves",
+    "name_of",
     "number_cells",
     "open_source",
     "open_stations",
@@ -67,5 +70,8 @@ __all__ = [
     "read_picks",
     "refuse_unknown",
     "resample",
+    "sampling",
+    "spatial_axis",
     "suggest",
+    "time_dimension",
 ]

@@ -63,6 +63,28 @@ class Times(flowcore.TraceStage):
         return replace(traces, samples=traces.samples * self.factor, live=live)
 
 
+class Demean(flowcore.SurveyStage):
+    """Removes half of the survey's mean trace, and then half of what is left of it."""
+
+    name = "demean"
+    passes = 2
+
+    def measure(self, traces):
+        return {"sum": traces.samples.sum(axis=0, dtype=float), "count": len(traces)}
+
+    def combine(self, first, second):
+        return {key: first[key] + second[key] for key in first}
+
+    def conclude(self, total, found):
+        return [*(found or []), total["sum"] / total["count"] / 2]
+
+    def apply(self, traces, found):
+        return replace(traces, samples=traces.samples - sum(found))
+
+    def summary(self, found):
+        return {"passes": len(found)}
+
+
 @flowcore.hookimpl
 def flowcore_solvers():
     return [Echo, EchoInTime, Probe]
@@ -70,4 +92,4 @@ def flowcore_solvers():
 
 @flowcore.hookimpl
 def flowcore_stages():
-    return [Times]
+    return [Times, Demean]

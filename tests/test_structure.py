@@ -21,7 +21,7 @@ LAYERS = [
     {"formats"},
     {"flow"},
     {"toolkit"},
-    {"stages"},
+    {"stages", "formats.zarr", "formats.builtin"},
     {"report"},
     {"running"},
     {"filling", "comparing", "completing"},

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from flowcore.commands.fill import proposed
 from flowcore.comparing import page as comparison
-from flowcore.comparing.trials import Entrant, Trials, flow_entrant
+from flowcore.comparing.trials import Trials, entrants_for
 from flowcore.completion.completed import Completed
 from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, SolverError
@@ -94,12 +94,8 @@ def _compare(
     output: Path,
     pool: Pool,
 ) -> None:
-    own, theirs = flow_entrant(completed.completion), type(completed.completion.sweep.solvers[0])
-    trials, left_out = Trials(completed, windows), []
-    if wanted is None:
-        wanted = [each for each in solvers().values() if each is theirs or trials.suits(each)]
-        left_out = [name for name, each in solvers().items() if each not in wanted]
-    entrants = [*map(Entrant.with_defaults, wanted), *([own] if own else [])]
+    trials = Trials(completed, windows)
+    entrants, left_out = entrants_for(trials, wanted)
     for warning in registry().problems if pool.leads else ():
         logging.getLogger("flowcore").warning(warning)
     results = pool.map(

@@ -23,10 +23,12 @@ def plugins(name: str | None) -> None:
     matches = [(kind, classes[name]) for kind, classes in found.classes.items() if name in classes]
     if not matches:
         names = [key for classes in found.classes.values() for key in classes]
-        raise InputError(f"there is no solver or stage {name!r}. {suggest(name, names)}")
+        raise InputError(f"there is no solver, stage or format {name!r}. {suggest(name, names)}")
     for kind, plugin in matches:
         say(f"{name}: a {kind} from {found.packages[plugin]}\n{summary(plugin)}\n")
-        for key, values, default, meaning in parameter_rows(plugin):
+        models = (plugin.Reading, plugin.Writing) if kind == "format" else (plugin,)
+        rows = {row[0]: row for model in reversed(models) for row in parameter_rows(model)}
+        for key, values, default, meaning in rows.values():
             say(f"  {key} ({values}; {default if default == 'required' else f'default {default}'})")
             say(textwrap.indent(textwrap.fill(meaning, 88), "      "))
 

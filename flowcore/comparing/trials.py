@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numba.core import event
@@ -18,6 +19,8 @@ from flowcore.completion.solver import Solver, energy, solve
 from flowcore.completion.window import Window
 from flowcore.errors import InputError
 from flowcore.numerics import choose_withheld
+from flowcore.parameters import name_of
+from flowcore.registry import find_plugin, solvers
 from flowcore.runtime.pool import explain
 
 SHARE = 0.1
@@ -29,11 +32,6 @@ class Entrant:
     name: str
     method: Method
     robust: bool
-
-    @classmethod
-    def with_defaults(cls, solver: type[Solver]) -> "Entrant":
-        # Made when it runs, so that a solver without working defaults fails only its own row.
-        return cls(solver.name, lambda window: solve(solver(), window), solver.robust)
 
 
 @dataclass(frozen=True)
@@ -131,7 +129,32 @@ class Trials:
         return solve_in_patches(entrant.method, window, size, windows.overlap).data
 
 
-def flow_entrant(completion: Completion) -> Entrant | None:
+def entrants_for(
+    trials: Trials, wanted: Sequence[str | Solver | type[Solver]] | None
+) -> tuple[list[Entrant], list[str]]:
+    """Those wanted or, by default, all that suit; and the names of any that do not."""
+    completion, left_out = trials.completed.completion, []
+    if wanted is None:
+        theirs = type(completion.sweep.solvers[0])
+        wanted = [each for each in solvers().values() if each is theirs or trials.suits(each)]
+        left_out = [name for name, each in solvers().items() if each not in wanted]
+    entrants = [*map(_entrant, wanted), *filter(None, [_flow_entrant(completion)])]
+    return entrants, left_out
+
+
+def _entrant(given: str | Solver | type[Solver]) -> Entrant:
+    if isinstance(given, Solver):
+        changed = given.model_dump(exclude_defaults=True)
+        settings = ", ".join(f"{key}={value!s:.20}" for key, value in changed.items())
+        name = name_of(type(given)) + (f"({settings})" if settings else "")
+        return Entrant(name, partial(solve, given), given.robust)
+    is_class = isinstance(given, type) and issubclass(given, Solver)
+    solver: Any = given if is_class else find_plugin("solver", given)
+    # Made when it runs, so that a solver without working defaults fails only its own row.
+    return Entrant(name_of(solver), lambda window: solve(solver(), window), solver.robust)
+
+
+def _flow_entrant(completion: Completion) -> Entrant | None:
     """The flow's own `complete`, if it differs from its solver's defaults."""
     first, *others = completion.sweep.solvers
     if not (others or first.model_fields_set or completion.robust != first.robust):

@@ -150,6 +150,10 @@ class Completed(Dataset):
         traces, error = blend(self.supply, self.pieces, places, self.completion.max_error)
         predicted = np.isfinite(error) & traces.live
         traces.headers[fields.ERROR] = np.where(predicted, np.rint(1e6 * error).clip(1, 1e9), 0)
+        # An estimate has only the flow's mutes, whatever the trace recorded there had.
+        replaced = np.ones(len(traces), bool)
+        replaced[places.slots] = not keeps
+        traces.headers["MuteTimeEND"][replaced] = 0
         if self.muted:
             with timing("mute"):
                 traces = clear_outside(traces, self.parent.unmuted(traces))

@@ -13,6 +13,7 @@ import xxhash
 import flowcore.headers as fields
 from flowcore.data import health
 from flowcore.data.dataset import Dataset
+from flowcore.data.mutes import with_mutes_found
 from flowcore.data.source import Source
 from flowcore.data.table import MAIN_HEADERS, Extract, Scan
 from flowcore.data.traces import Traces
@@ -89,7 +90,9 @@ class Input(Dataset):
             dt=source.dt or 0.0,
             t0=t0,
             positions=source.positions,
-            grid=Grid.of_array(source.axes) if source.axes else None,
+            grid=None
+            if self.where
+            else source.grid or (Grid.of_array(source.axes) if source.axes else None),
             muted=samples > source.samples,
         )
         self._table = self.headers
@@ -105,7 +108,9 @@ class Input(Dataset):
 
     def read(self, rows: np.ndarray) -> Traces:
         with timing("read"):
-            return self._traces(self.headers.origins(rows) if self.where else rows)
+            traces = self._traces(self.headers.origins(rows) if self.where else rows)
+            traces = replace(traces, index=self.grid.numbers(rows)) if self.grid else traces
+            return with_mutes_found(traces) if self.source.zero_is_dead else traces
 
     def _labels(self, rows: np.ndarray) -> np.ndarray:
         return self.source.labels(rows)

@@ -174,7 +174,12 @@ def _values(
     if not others:
         chunks = Chunks(dataset.count, max(_CELL_CHUNK, dataset.count // _CELL_CHUNKS))
         starts = np.append(np.arange(0, dataset.count, chunks.size), dataset.count)
-        return starts, lambda n: np.stack([along_axes(chunks.rows(n))[a] for a in names], 1) * 1.0
+
+        def cells(number: int) -> np.ndarray:
+            found, same = along_axes(rows := chunks.rows(number)), np.zeros(len(rows))
+            return np.stack([found[name] for name in names] or [same], axis=1) * 1.0
+
+        return starts, cells
 
     table = dataset.table([*MAIN_HEADERS, *(name for name in others if name in fields.NAMES)])
     bearing = replace(grid.bearing if grid else Bearing(), positions=table.positions)

@@ -9,6 +9,7 @@ import numpy as np
 
 from flowcore.data.unknown import NullValue
 from flowcore.errors import InputError
+from flowcore.geometry.grid import Grid
 from flowcore.headers import HEADER, Positions
 
 
@@ -36,6 +37,8 @@ class Source(ABC):
     """Why the coordinates cannot be used as lengths, if they cannot."""
     axes: dict[str, int] | None = None
     """The spatial axes and their lengths, if the traces already fill a grid in C order."""
+    grid: Grid | None = None
+    """If the traces are the written cells of a grid whose coordinates are known."""
     zero_is_dead: bool = True
     null_value: NullValue = None
     """The sample value that stands for no data; by default any customary one."""
@@ -61,6 +64,15 @@ class Source(ABC):
 
     def describe(self, row: int) -> str:
         return f"trace {row + 1:,} of {self.name}"
+
+
+# A larger array is not searched for a misplaced time axis, which would be a pass over the disk.
+_LARGEST_CHECKED = 2**26
+
+
+def _has_gaps(lines: np.ndarray) -> bool:
+    """Whether some empty lines lie between others, as missing traces do and muted times do not."""
+    return bool(np.diff(lines, axis=-1, prepend=False, append=False).sum(axis=-1).max() > 2)
 
 
 class Volume(Source):
@@ -105,6 +117,27 @@ class Volume(Source):
         headers["TRACE_SEQUENCE_LINE"] = rows + 1
         headers["TraceIdentificationCode"] = 1
         return headers
+
+    def doubts_of(self, volume: np.ndarray) -> tuple[str, ...]:
+        """A warning if the gaps of an array of its shape show that its last axis is not time."""
+        if volume.size > _LARGEST_CHECKED:
+            return ()
+        held = (volume != 0) & (volume == volume)
+        traces = held.any(axis=-1)
+        for axis in range(held.ndim - 1):
+            # If this axis is time, a mute may leave its ends empty, but nothing between them.
+            others = tuple(i for i in range(traces.ndim) if i != axis)
+            reached = np.flatnonzero(traces.any(axis=others))
+            if not len(reached) or not traces.take(range(reached[0], reached[-1] + 1), axis).all():
+                continue
+            lines = held.any(axis=axis)
+            if _has_gaps(lines):
+                return (
+                    f"{self.name} has {np.count_nonzero(~lines):,} empty lines along its axis "
+                    f"{axis}, and none along its last, which is taken for time. If time is axis "
+                    f"{axis}, move it to the end: numpy.moveaxis(volume, {axis}, -1).",
+                )
+        return ()
 
     def take(self, volume: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """These traces of an array of its shape, as float32."""

@@ -1,16 +1,17 @@
 """A block of whole traces on its way through a flow."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from flowcore.numerics.jit import kernel
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Traces:
     """Some traces of a survey. A stage returns a changed copy, made by `dataclasses.replace`."""
 
@@ -40,11 +41,46 @@ class Traces:
     """(traces, samples): true where a sample within `unmuted` is not known, and so is zero."""
     envelope: np.ndarray | None = None
     """(traces, samples): what `agc` divided each sample by."""
+    unit: str = "m"
+    """Of length, in traces that `read` or `fill` returned: m or ft."""
+    text_header: bytes = b""
+    """That of the file, in traces that `read` or `fill` returned."""
+
+    @classmethod
+    def from_arrays(
+        cls,
+        samples: ArrayLike,
+        dt: float,
+        *,
+        source: ArrayLike | None = None,
+        receiver: ArrayLike | None = None,
+        t0: float = 0.0,
+        live: ArrayLike | None = None,
+        headers: Mapping[str, ArrayLike] | None = None,
+        unit: Literal["m", "ft"] = "m",
+    ) -> "Traces":
+        """From (traces, samples) values, `dt` seconds apart.
+
+        `source` and `receiver` are (traces, 2) map positions, or one pair for all traces. `headers`
+        go by their segyio or SU names; shots and channels are numbered unless they are among them.
+        A trace is dead where `live` is false or, by default, if it is all zero or not finite.
+        """
+        from flowcore.data.arrays import traces_from
+
+        made = traces_from(samples, dt, t0, source, receiver, live, headers or {})
+        return replace(made, unit=unit)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Traces: {len(self):,} of {self.samples.shape[1]:,} samples, {self.dt * 1e3:g} ms "
+            f"apart from {self.t0:g} s; {np.count_nonzero(~self.live):,} dead>"
+        )
 
     def __len__(self) -> int:
         return len(self.samples)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> Self:
+    def __getitem__(self, chosen: np.ndarray | slice | int) -> Self:
+        chosen = np.array([chosen]) if isinstance(chosen, int | np.integer) else chosen
         return replace(self, **{name: array[chosen] for name, array in arrays_of(self).items()})
 
     @property
@@ -67,7 +103,7 @@ _ABSENT: dict[str, Any] = {"holes": False, "envelope": np.float32(1)}
 def arrays_of(traces: Traces) -> dict[str, Any]:
     """The fields that have a row for each trace."""
     values = {field.name: getattr(traces, field.name) for field in fields(traces)}
-    return {k: v for k, v in values.items() if k not in ("dt", "t0") and v is not None}
+    return {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
 
 
 def joined(parts: Sequence[Traces]) -> Traces:

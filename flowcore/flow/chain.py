@@ -23,10 +23,12 @@ def fold(
     (where, first), *rest = flow.stages[: flow.used]
     assert isinstance(first, InputStage)
     lines = history([stage for _, stage in flow.stages])
-    key = run.pool.once(lambda: root_key(first, run.seed))
+    key = run.pool.once(lambda: root_key(first, run.seed)) if run.resumes else ""
     with blaming(where):
         dataset = first.open(Runtime(run, Step(first, where, key, tuple(lines[:2]))))
-    keys = run.pool.once(lambda: keys_after(dataset.key, [stage for _, stage in rest]))
+    keys = [f"{number:032x}" for number in range(len(rest))]
+    if run.resumes:
+        keys = run.pool.once(lambda: keys_after(dataset.key, [stage for _, stage in rest]))
     opened(dataset, keys)
     for idle in flow.idle():
         dataset.runtime.warn(idle)

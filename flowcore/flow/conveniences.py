@@ -65,7 +65,7 @@ class GatherStage(_Applying):
         """
 
     def gathered_by(self, dataset: Dataset) -> Key:
-        """By default, `gather`."""
+        """By default, `gather`. With no names, the whole dataset is one gather."""
         if not (key := getattr(self, "gather", None)):
             raise InputError('it does not say what a gather is. Set `gather = "FieldRecord"`.')
         return key

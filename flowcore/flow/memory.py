@@ -1,6 +1,6 @@
 """The two ends of a flow that starts and finishes in a caller's memory."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from flowcore.data.dataset import Dataset
 from flowcore.data.derived import Sink, Watched
 from flowcore.data.input import Input
 from flowcore.data.source import Source
-from flowcore.data.traces import Traces
+from flowcore.data.traces import Traces, joined
 from flowcore.flow.stage import InputStage, Stage
+from flowcore.geometry.grid import Grid
 from flowcore.runtime.runtime import Runtime
 
 
@@ -30,25 +31,45 @@ class Given(InputStage):
 
 
 class Kept(Stage):
-    """Hands each block to a function. Only a run in one process brings them back to the caller."""
+    """Keeps the traces that reach it, for the caller."""
 
     name = "kept"
     observes = True
-    _take: Callable[[Dataset, np.ndarray, Traces], None] = PrivateAttr()
 
-    def __init__(self, take: Callable[[Dataset, np.ndarray, Traces], None]) -> None:
-        super().__init__()
-        self._take = take
+    samples_only: bool = False
+    """Keep only `samples`, in place. That needs a run in one process."""
+    _sink: "_Keeping" = PrivateAttr()
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        return Watched(dataset, runtime, _Handing(dataset, self._take))
+        self._sink = _Keeping(dataset, self.samples_only)
+        return Watched(dataset, runtime, self._sink)
+
+    @property
+    def grid(self) -> Grid | None:
+        return self._sink.dataset.grid
+
+    @property
+    def samples(self) -> np.ndarray:
+        return self._sink.samples
+
+    def traces(self) -> Traces:
+        rows, parts = zip(*self._sink.blocks, strict=True)
+        traces, order, source = joined(parts), np.concatenate(rows), self._sink.dataset.source
+        traces = traces if (np.diff(order) > 0).all() else traces[np.argsort(order)]
+        return replace(traces, unit=source.unit, text_header=source.text)
 
 
-class _Handing(Sink):
-    def __init__(
-        self, dataset: Dataset, take: Callable[[Dataset, np.ndarray, Traces], None]
-    ) -> None:
-        self._dataset, self._take = dataset, take
+class _Keeping(Sink):
+    def __init__(self, dataset: Dataset, samples_only: bool) -> None:
+        self.dataset, self.blocks = dataset, list[tuple[np.ndarray, Traces]]()
+        self.samples = np.empty((dataset.count if samples_only else 0, dataset.samples), np.float32)
 
     def collect(self, rows: np.ndarray, traces: Traces) -> Any:
-        self._take(self._dataset, rows, traces)
+        if len(self.samples):
+            self.samples[rows] = traces.samples
+            return None
+        return rows, traces[np.arange(len(rows))]  # a copy: a later stage may work in place
+
+    def conclude(self, collected: list[Any]) -> dict[str, Any]:
+        self.blocks = collected
+        return {}

@@ -123,7 +123,7 @@ def validate_flow(content: dict[str, Any], at: Callable[[Place], str], path: Pat
     for number, entry in enumerate(settings.stages):
         place: Place = ("stages", number)
         if isinstance(entry, Stage):
-            stages.append((f"{at(place)}: {name_of(entry)}", entry))
+            stages.append((f"{at(place)}: {name_of(type(entry))}", entry))
             continue
         entry = {entry: None} if isinstance(entry, str) else entry
         if not isinstance(entry, Mapping) or len(entry) != 1:

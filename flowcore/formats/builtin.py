@@ -3,8 +3,9 @@
 from flowcore import hookimpl
 from flowcore.formats.npy import Npy
 from flowcore.formats.segy.format import Segy, Su
+from flowcore.formats.zarr import Zarr
 
 
 @hookimpl
 def flowcore_formats() -> list[type]:
-    return [Segy, Su, Npy]
+    return [Segy, Su, Npy, Zarr]

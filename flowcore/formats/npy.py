@@ -6,6 +6,7 @@ import tokenize
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -85,6 +86,8 @@ class NpyVolume(Volume):
                 f"{path} is truncated: shape {shape} needs {needed:,} bytes and it has {size:,}. "
                 "Copy it again."
             )
+        order: Any = "F" if self._fortran else "C"
+        self.notes = self.doubts_of(np.memmap(path, self._dtype, "r", self._first, shape, order))
 
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         path, dtype = self.paths[0], self._dtype

@@ -46,6 +46,8 @@ class Run:
     """For each output, where it is written until the run is complete."""
     before_work: Callable[[Any], None] = lambda dataset: None
     """Called before a dataset and those upstream of it are prepared. It may refuse."""
+    resumes: bool = True
+    """Whether another run may find its saved work, so that keys must name what that depends on."""
     logs: bool = True
     """Whether warnings go to the log as they arise."""
     warnings: list[str] = field(default_factory=list)

@@ -1,17 +1,21 @@
 """The built-in stages. They register through the same hook as anyone else's."""
 
 from flowcore import hookimpl
+from flowcore.stages.agc import Agc
 from flowcore.stages.bandpass import Bandpass
 from flowcore.stages.bin import Bin
 from flowcore.stages.complete import Complete
 from flowcore.stages.decimate import Decimate
 from flowcore.stages.fft import Fft, Ifft
+from flowcore.stages.fk_filter import FkFilter
 from flowcore.stages.gain import Gain, RemoveGain
 from flowcore.stages.mute import Mute
 from flowcore.stages.nmo import InverseNmo, Nmo
 from flowcore.stages.quality import Quality
 from flowcore.stages.read import Read
+from flowcore.stages.resample import Resample
 from flowcore.stages.select import Select
+from flowcore.stages.sort import Sort
 from flowcore.stages.stack import Stack
 from flowcore.stages.synth.stage import Synth
 from flowcore.stages.window import WindowStage
@@ -24,8 +28,12 @@ def flowcore_stages() -> list[type]:
         Read,
         Synth,
         Decimate,
+        Sort,
+        Resample,
         Gain,
+        Agc,
         Bandpass,
+        FkFilter,
         Mute,
         Nmo,
         Bin,

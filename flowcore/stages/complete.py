@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import (
@@ -11,11 +12,13 @@ from pydantic import (
     Field,
     PrivateAttr,
     ValidationError,
+    WrapSerializer,
+    WrapValidator,
     model_serializer,
     model_validator,
 )
 
-from flowcore import Dataset, FlowPath, InputError, Parameters, Runtime, Solver, Stage
+from flowcore import Dataset, FlowPath, InputError, Parameters, Runtime, Solver, Stage, Traces
 from flowcore.stages.needs import grid_of
 from flowcore.toolkit import (
     Completed,
@@ -24,6 +27,7 @@ from flowcore.toolkit import (
     find_plugin,
     key_error,
     keys_of,
+    name_of,
     open_stations,
     refuse_unknown,
 )
@@ -58,6 +62,17 @@ class SweptValues(Parameters):
         return sorted(set(values)) if numeric else values
 
 
+def _or_positions(given: Any, as_path: Any) -> Any:
+    in_memory = isinstance(given, list | tuple | Traces) or hasattr(given, "__array__")
+    return open_stations(given) if in_memory else as_path(given)
+
+
+def _as_given(value: Any, as_path: Any, info: Any) -> Any:
+    if value is None or isinstance(value, Path):
+        return as_path(value)
+    return f"<{value.count:,} positions>" if info.mode == "json" else value.values
+
+
 class Complete(Stage):
     """Fills and denoises each window. Other keys are the solver's parameters, or sweeps."""
 
@@ -79,9 +94,9 @@ class Complete(Stage):
     that predict it."""
     on_failure: Literal["stop", "pass"] = "stop"
     """If the solver raises or diverges: stop, or pass that window's recorded traces through."""
-    onto: FlowPath | None = None
+    onto: Annotated[FlowPath | None, WrapValidator(_or_positions), WrapSerializer(_as_given)] = None
     """Predict at these positions, not at the cell centres: a table of source x, source y, receiver
-    x and receiver y, or a SEG-Y or SU file's headers."""
+    x and receiver y, or a SEG-Y or SU file's headers. From Python, also an (n, 4) array."""
 
     _sweep: Sweep = PrivateAttr()
     _swept: dict[str, Any] = PrivateAttr()
@@ -129,7 +144,7 @@ class Complete(Stage):
             max_gap=self.max_gap,
             max_error=self.max_error,
             on_failure=self.on_failure,
-            onto=open_stations(self.onto) if self.onto else None,
+            onto=open_stations(self.onto) if isinstance(self.onto, Path) else self.onto,
         )
         return Completed(dataset, runtime, completion)
 
@@ -139,9 +154,7 @@ def _solver_class(given: dict[str, Any]) -> tuple[type[Solver], dict[str, Any]]:
     solver = given.get("solver", "auto")
     if isinstance(solver, Solver) or (isinstance(solver, type) and issubclass(solver, Solver)):
         kind = solver if isinstance(solver, type) else type(solver)
-        if not hasattr(kind, "name"):
-            kind.name = kind.__name__.lower()
-        return kind, given | {"solver": kind.name}
+        return kind, given | {"solver": name_of(kind)}
     try:
         return find_plugin("solver", solver), given
     except InputError as error:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 import flowcore.headers as fields
 from flowcore import Dataset, InputError, Runtime, Stage, Traces
+from flowcore.stages.needs import Names
 from flowcore.stages.scrambling import draw_key, scrambled, shuffled
 from flowcore.toolkit import GEOMETRY_AXES, Binned, Completed, Mapped, suggest
 
@@ -18,10 +18,6 @@ Choice = Callable[[Traces], np.ndarray]
 
 # Traces read to learn a header's values, where the scan has not kept it.
 _SURVEYED = 4096
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
 
 
 class Decimate(Stage):
@@ -33,9 +29,7 @@ class Decimate(Stage):
     """The share to kill, at random from the flow's `seed`."""
     keep_every: int | None = Field(None, ge=1, le=2**31)
     """Or keep the first of every so many along each axis, and kill the rest."""
-    along: Annotated[
-        list[str] | None, BeforeValidator(_as_list, json_schema_input_type=str | list[str] | None)
-    ] = Field(None, min_length=1)
+    along: Names | None = Field(None, min_length=1)
     """Axes of the grid, or trace headers. Traces that agree in all of them go together: `axis0`
     kills whole lines, and `[source_x, source_y]` or `FieldRecord` whole shots. Default: every axis
     or, without a grid, the trace's place in the input."""

@@ -1,7 +1,19 @@
-"""What several stages need of the dataset before them."""
+"""What several stages need."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
 
 from flowcore import Dataset, InputError
 from flowcore.toolkit import Grid
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list, json_schema_input_type=str | list[str])]
+"""One name, or a list."""
 
 
 def grid_of(dataset: Dataset) -> Grid:

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from flowcore import Dataset, FlowPath, InputError, InputStage, Parameters, Runtime
+from flowcore import Dataset, FlowPath, InputError, InputStage, Parameters, Runtime, Source
 from flowcore.headers import header_name
 from flowcore.toolkit import (
     Input,
@@ -94,6 +94,9 @@ class Read(InputStage):
         return where
 
     def open(self, runtime: Runtime) -> Dataset:
+        return Input(self.source(), runtime, self.where)
+
+    def source(self) -> Source:
         source = open_source(self.path, self.model_extra, self.format)
         if source.dt is None:
             raise InputError(
@@ -101,4 +104,4 @@ class Read(InputStage):
             )
         if source.axes and self.where:
             raise InputError(f"{source.name} is an array and has no headers. Remove `where`.")
-        return Input(source, runtime, self.where)
+        return source

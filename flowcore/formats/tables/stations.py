@@ -1,7 +1,9 @@
 """Reads the source and receiver positions at which a user wants traces."""
 
+import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,31 +21,33 @@ _COLUMNS = (
 
 
 class StationTable:
-    """A text table of source x, source y, receiver x and receiver y, as trace headers."""
+    """Rows of source x, source y, receiver x and receiver y, as trace headers."""
 
     positions: fields.Positions = "prestack"
     angles = ""
 
-    def __init__(self, path: Path) -> None:
+    @classmethod
+    def read(cls, path: Path) -> "StationTable":
         table = read_table(path, "table of positions")
         names = [name.replace("_", " ") for name in table.names]
         named = [[i for i, name in enumerate(names) if re.match(c, name)] for c in _COLUMNS]
         if all(len(found) == 1 for found in named):
-            self._values = table.values[:, [found[0] for found in named]]
-        elif table.values.shape[1] == 4:
-            self._values = table.values
-        else:
+            return cls(table.values[:, [found[0] for found in named]])
+        if table.values.shape[1] != 4:
             raise InputError(
                 f"{path}:{table.lines[0]}: the table has {table.values.shape[1]} columns. Give "
                 "four (source x, source y, receiver x, receiver y), or name those sx, sy, gx, gy."
             )
-        self.count = len(self._values)
-        self._scalar = fields.fitting_scalar(abs(self._values).max())
-        new_shot = np.diff(self._values[:, :2], axis=0, prepend=np.inf).any(axis=1)
+        return cls(table.values)
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values, self.count = values, len(values)
+        self._scalar = fields.fitting_scalar(abs(self.values).max())
+        new_shot = np.diff(self.values[:, :2], axis=0, prepend=np.inf).any(axis=1)
         self._shots, self._shot_starts = np.cumsum(new_shot), np.flatnonzero(new_shot)
 
     def headers(self, rows: np.ndarray) -> np.ndarray:
-        ends = self._values[rows]
+        ends = self.values[rows]
         headers = np.zeros(len(rows), fields.HEADER)
         fields.set_coordinates(
             headers, np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2]), self._scalar
@@ -55,9 +59,24 @@ class StationTable:
         return headers
 
 
-def open_stations(path: Path) -> StationTable | SegyFiles:
-    """A text table, or a SEG-Y or SU file whose headers give the positions."""
-    stations = SegyFiles([path], SegyOptions()) if holds_traces(path) else StationTable(path)
+def _checked(given: Any) -> np.ndarray:
+    if hasattr(given, "source") and hasattr(given, "receiver"):
+        given = np.hstack([given.source, given.receiver])
+    positions = np.array(given, float)
+    if positions.shape[1:] != (4,) or not len(positions) or not np.isfinite(positions).all():
+        raise InputError(
+            f"the positions have shape {positions.shape}. Give four finite numbers for each trace: "
+            "source x, source y, receiver x, receiver y."
+        )
+    return positions
+
+
+def open_stations(given: Any) -> StationTable | SegyFiles:
+    """A text table, a SEG-Y or SU file whose headers give the positions, an array, or traces."""
+    if not isinstance(given, str | os.PathLike):
+        return StationTable(_checked(given))
+    path = Path(given).expanduser()
+    stations = SegyFiles([path], SegyOptions()) if holds_traces(path) else StationTable.read(path)
     if stations.angles:
         raise InputError(stations.angles)
     if stations.positions == "none":

@@ -1,4 +1,4 @@
-"""Checks that a solver keeps the contract. Call `check_solver` from a plugin's tests."""
+"""Checks that a solver keeps the contract."""
 
 from dataclasses import replace
 
@@ -6,8 +6,6 @@ import numpy as np
 
 from flowcore.completion.solver import Solver, energy, solve
 from flowcore.completion.window import Window
-
-__all__ = ["check_solver", "plane_waves"]
 
 _DT = 0.004
 _SHAPES = ((24,), (12, 9), (8, 5, 6), (6, 5, 4, 4), (1, 10), (2, 1, 3, 1))

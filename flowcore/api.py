@@ -1,0 +1,211 @@
+"""The functions that need no flow: read, write, fill and compare."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import flowcore.headers as fields
+from flowcore.comparing.scores import Scores
+from flowcore.comparing.trials import Trials, entrants_for
+from flowcore.completion.solver import Solver
+from flowcore.data.arrays import source_of
+from flowcore.data.input import scanned
+from flowcore.data.source import Source
+from flowcore.data.traces import Traces
+from flowcore.errors import InputError
+from flowcore.filling.options import FillOptions
+from flowcore.filling.proposal import propose
+from flowcore.flow.memory import Given, Kept
+from flowcore.flow.model import Flow, validate_flow
+from flowcore.geometry.grid import Grid
+from flowcore.parameters import validated
+from flowcore.report.record import completions
+from flowcore.running import planned, run_aside
+from flowcore.runtime.pool import Pool
+from flowcore.runtime.workers import one_blas_thread
+from flowcore.stages.read import Read
+
+File = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Filled:
+    """What `fill` returns. `numpy.asarray` gives its samples in the shape of its grid."""
+
+    traces: Traces = field(repr=False)
+    record: dict[str, Any] = field(repr=False)
+    """The run record."""
+    reasons: list[str]
+    """What `fill` chose, and why."""
+    _grid: Grid | None = field(repr=False)
+    _like: Any = field(repr=False)
+    """The caller's DataArray, if there was one, and the name of its time."""
+
+    @property
+    def error(self) -> np.ndarray:
+        """For each trace, the predicted error energy as a share of the signal's; NaN if none."""
+        millionths = self.traces.headers[fields.ERROR]
+        return np.where(millionths > 0, millionths / 1e6, np.nan).astype(np.float32)
+
+    @property
+    def fold(self) -> np.ndarray:
+        """For each trace, how many were recorded there: 0 marks a made one."""
+        return self.traces.headers[fields.FOLD].astype(np.int32)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        samples = self.to_xarray().data if self._like else self._shaped(self.traces.samples, 0)
+        return np.array(samples, dtype, copy=copy)
+
+    def to_xarray(self) -> Any:
+        """A DataArray on the grid's axes, or along `trace`, with `fold` and `error` beside it.
+
+        A DataArray that was filled comes back with its own dimensions, coordinates and attributes.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise InputError("`to_xarray` needs xarray. Run: pip install xarray") from None
+        traces, grid = self.traces, self._grid
+        axes = grid.names if grid else ("trace",)
+        like, time = self._like or (None, "time")
+        beside = {"fold": (self.fold, 0), "error": (self.error, np.nan)}
+        if traces.source.any() or traces.receiver.any():
+            names = [f"map_{end}_{xy}" for end in ("source", "receiver") for xy in "xy"]
+            ends = np.hstack([traces.source, traces.receiver]).T
+            beside |= {name: (column, np.nan) for name, column in zip(names, ends, strict=True)}
+        coordinates: dict[str, Any] = {time: (time, traces.times, {"units": "s"})}
+        for axis in grid.axes if grid else ():
+            coordinates[axis.name] = axis.origin + axis.step * np.arange(axis.count)
+        coordinates |= {name: (axes, self._shaped(*each)) for name, each in beside.items()}
+        result = xarray.DataArray(self._shaped(traces.samples, 0), coordinates, (*axes, time))
+        if like is None or set(like.dims) != set(result.dims):
+            return result
+        same = {name for name in like.dims if like.sizes[name] == result.sizes[name]}
+        own = {name: c.variable for name, c in like.coords.items() if set(c.dims) <= same}
+        result = result.drop_vars(same - own.keys() - {time}).assign_coords(own)
+        return result.transpose(*like.dims).rename(like.name).assign_attrs(like.attrs)
+
+    def _shaped(self, values: np.ndarray, absent: float) -> np.ndarray:
+        if not (grid := self._grid):
+            return values
+        if grid.count < (cells := int(np.prod(grid.shape))):
+            full = np.full((cells, *values.shape[1:]), absent, values.dtype)
+            full[grid.numbers(np.arange(grid.count))] = values
+            values = full
+        return values.reshape(*grid.shape, *values.shape[1:])
+
+
+def read(path: File | Sequence[File], **options: Any) -> Traces:
+    """Every trace of a file, a pattern or a list of files. `options` are the keys of `read`."""
+    kept = Kept()
+    run_aside(_flow([_reading(path, options), kept], "flowcore.read"))
+    return kept.traces()
+
+
+def write(path: File, data: Any, *, dt: float | None = None, **options: Any) -> None:
+    """Write traces, a result of `fill`, an array with time last, or a DataArray.
+
+    `options` are the keys of `write`. The file appears under its name only when it is complete.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError("flowcore.write takes the path first, and then the traces.")
+    if isinstance(data, Filled):
+        source = source_of(data.traces, dt)
+        source.grid = data._grid
+    else:
+        source = source_of(data, dt)
+    stages = [Given(source), {"write": {"path": os.fspath(path), **options}}]
+    run_aside(_flow(stages, "flowcore.write"))
+
+
+def fill(data: Any, *, jobs: int | None = None, seed: int = 0, **options: Any) -> Filled:
+    """Fill and denoise traces, a file, an array with time last, or a DataArray.
+
+    `options` are those of the command, such as `velocity`, `solver`, `onto` and `keep_recorded`,
+    and the keys of `read`. `jobs` is the number of local workers; by default, every core.
+    """
+    kept = Kept()
+    flow, reasons, source = _proposed(data, options, kept, seed, "flowcore.fill")
+    record = run_aside(flow, jobs)
+    return Filled(kept.traces(), dict(record), reasons, kept.grid, getattr(source, "like", None))
+
+
+def compare(
+    data: Any,
+    solvers: Sequence[str | Solver | type[Solver]] | None = None,
+    *,
+    windows: int = 3,
+    seed: int = 0,
+    **options: Any,
+) -> Scores:
+    """Score and time solvers on the same withheld traces of a few `windows`, on one core.
+
+    `data` and `options` are as for `fill`. By default, every installed solver that suits is tried.
+    """
+    if isinstance(solvers, str | Solver | type):
+        solvers = [solvers]
+    if windows < 1 or (solvers is not None and not len(solvers)):
+        raise InputError("flowcore.compare needs at least one solver and one window.")
+    with _unwritten() as last, one_blas_thread():
+        flow = _proposed(data, options, last, seed, "flowcore.compare")[0]
+        with planned(flow, Pool(), may_work=True) as plan:
+            completed = completions(plan.dataset)[0]
+            completed.parent.require()
+            trials = Trials(completed, windows)
+            entrants, left_out = entrants_for(trials, solvers)
+            return Scores.of(
+                trials, [trials.run(entrants, n) for n in range(len(entrants))], left_out
+            )
+
+
+@contextmanager
+def _unwritten() -> Iterator[dict[str, Any]]:
+    with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
+        yield {"write": {"path": Path(folder, "unwritten.npy")}}
+
+
+def _flow(stages: list[Any], where: str, seed: int = 0) -> Flow:
+    return validate_flow({"seed": seed, "stages": stages}, lambda _: where, None)
+
+
+def _reading(path: Any, options: dict[str, Any]) -> dict[str, Any]:
+    paths = path if isinstance(path, list | tuple) else [path]
+    if not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise InputError(f"{path!r:.60} is no path. Name a file, or give a list of files.")
+    return {"read": {"path": [os.fspath(each) for each in paths], **options}}
+
+
+def _is_file(data: Any) -> bool:
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return isinstance(first, str | os.PathLike)
+
+
+def _proposed(
+    data: Any, keywords: dict[str, Any], last: Any, seed: int, where: str
+) -> tuple[Flow, list[str], Source]:
+    own = {key: value for key, value in keywords.items() if key in FillOptions.model_fields}
+    reading = {k: v for k, v in keywords.items() if k not in own and v is not None}
+    first: Any
+    if _is_file(data):
+        first = _reading(data, reading)
+        stage = _flow([first], where).stages[0][1]
+        assert isinstance(stage, Read)
+        source, selection = stage.source(), stage.where
+    else:
+        dt, live = reading.pop("dt", None), reading.pop("live", None)
+        validated(FillOptions, **reading)  # names the nearest keyword
+        source, selection = (
+            source_of(data.traces if isinstance(data, Filled) else data, dt, live),
+            {},
+        )
+        first = Given(source)
+    options = validated(FillOptions, **own | {"read": reading})
+    with scanned(source, selection) as survey:
+        proposal = propose(survey, options)
+    return _flow(proposal.stages(options, first, last), where, seed), proposal.reasons, source
