@@ -20,7 +20,7 @@ _DT, _SPACING, _VELOCITY = 0.004, 25.0, 2000.0
 
 
 def shot_records(shots: int = 8, channels: int = 24, samples: int = 128, seed: int = 0) -> Traces:
-    """A 2-D line with a rolling spread at 25 m: two reflections at 2,000 m/s, and a little noise."""
+    """A 2-D line with a rolling spread at 25 m: two reflections at 2,000 m/s, and some noise."""
     shot, channel = np.indices((shots, channels)).reshape(2, -1)
     source = np.column_stack([1000 + _SPACING * shot, np.full(len(shot), 500.0)])
     receiver = source + np.outer(channel + 1, [_SPACING, 0])
