@@ -114,7 +114,9 @@ def test_a_dataarray_is_read_by_its_names_and_comes_back_labelled():
     assert ((back.fold == 0) == given.isnull().all("twt")).all()
     plain = flowcore.complete(given, solver="pocs")
     assert type(plain) is np.ndarray
-    assert np.array_equal(plain.swapaxes(1, 2), flowcore.complete(observed.swapaxes(0, 1), 0.004, "pocs"))
+    assert np.array_equal(
+        plain.swapaxes(1, 2), flowcore.complete(observed.swapaxes(0, 1), 0.004, "pocs")
+    )
 
 
 def test_time_in_the_wrong_place_is_never_silent(caplog):

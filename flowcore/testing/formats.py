@@ -66,7 +66,7 @@ def _read_back(kind: Format, dataset: Dataset, path: Path, headers: bool) -> Non
             given, back = dataset.read(rows), found.read(rows)
             if not np.array_equal(given.samples, back.samples) or (given.live != back.live).any():
                 raise AssertionError(f"{kind.name} does not give back the samples of these rows")
-            ends = [np.hstack([each.source, each.receiver]) for each in (given, back)]
-            shots = [each.headers["FieldRecord"] for each in (given, back)]
-            if headers and not (np.allclose(*ends, 0, 0.01) and np.array_equal(*shots)):
+            moved = abs(np.hstack([given.source - back.source, given.receiver - back.receiver]))
+            renumbered = given.headers["FieldRecord"] != back.headers["FieldRecord"]
+            if headers and (moved.max() > 0.01 or renumbered.any()):
                 raise AssertionError(f"{kind.name} does not give back positions and shot numbers")
