@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _FEWEST_TRACES = 10
 _LARGEST_GROUP = 1 / 3  # of the recorded traces
+_SHORTEST_RUN = 3  # traces; shorter holes come by chance, among single withheld traces too
 _LEAST_EXPLAINED = 0.2  # of the gaps, for a kind of line to count as their pattern
 
 # A label for each recorded trace, equal within a group and negative where the trace must stay,
@@ -27,8 +28,9 @@ def choose_withheld(window: Window, share: float = 0.1) -> np.ndarray:
     """A mask over `window.traces` of about `share` of them, drawn from `window.rng`.
 
     Whole shots or receivers are withheld where the targets lie at stations that recorded nothing,
-    whole lines of the grid where its gaps are lines, and single cells otherwise. The mask is all
-    false where the window has too few traces to spare any.
+    whole lines of the grid where its gaps are lines, and single cells otherwise. On one axis,
+    runs of traces imitate a hole, and the outermost imitate missing ends. The mask is all false
+    where the window has too few traces to spare any.
     """
     if not 0 < share < 1:
         raise InputError(f"cannot withhold a share of {share}: give one between 0 and 1, as 0.1")
@@ -39,7 +41,7 @@ def choose_withheld(window: Window, share: float = 0.1) -> np.ndarray:
     wanted = min(max(1, round(share * count)), count - 1)
     cells = window.recorded.cells(window.shape)
     gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
-    patterns = _stations(window, gaps) or _lines(window.live, cells)
+    patterns = _runs(window, gaps) or _stations(window, gaps) or _lines(window.live, cells)
     in_groups = 0.0
     for labels, part in patterns:
         in_groups += part
@@ -62,6 +64,29 @@ def _draw(labels: np.ndarray, wanted: int, withheld: np.ndarray, rng: np.random.
     enlarged = withheld | np.isin(labels, names[order[:taken]])
     if not enlarged.all():
         withheld[:] = enlarged
+
+
+def _runs(window: Window, gaps: np.ndarray) -> list[Pattern]:
+    """On one axis, the traces at the ends or runs of traces, if most gaps are of that kind."""
+    if sum(n > 1 for n in window.shape) != 1 or not gaps.any():
+        return []
+    cells = window.recorded.cells(window.shape).max(axis=1)
+    wanted = window.targets[gaps].cells(window.shape).max(axis=1)
+    live, order = np.unique(cells, return_inverse=True)
+    longest = int(_LARGEST_GROUP * len(live) / 2)
+    beyond = live[0] - wanted.min(), wanted.max() - live[-1]
+    if np.mean((wanted < live[0]) | (wanted > live[-1])) > 0.5:
+        before, after = np.minimum(beyond, longest)
+        outermost = (cells < live[0] + before) | (cells > live[-1] - after)
+        return [(np.where(outermost, 0, -1), 1.0)]
+    steps = np.diff(live)
+    widths = steps[np.searchsorted(live, wanted[(wanted > live[0]) & (wanted < live[-1])]) - 1]
+    run = min(round(np.median(widths) / np.median(steps)) - 1, longest)
+    if run < _SHORTEST_RUN or len(widths) > len(live) / 2:
+        return []
+    # Every second run stays, as do the ends, so that each hole has traces on both sides.
+    labels = order // run
+    return [(np.where((labels % 2 == 1) & (labels < labels.max()), labels, -1), 1.0)]
 
 
 def _stations(window: Window, gaps: np.ndarray) -> list[Pattern]:

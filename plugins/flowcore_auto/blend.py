@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+SIGNIFICANT = 2.0  # standard errors
 _LEAST_WEIGHT = 0.1  # a smaller one does not repay running the candidate
 _KNOTS = 5  # frequencies at which the weights are fitted; they are linear in between
 _PARTS = 5  # of the withheld traces, each judged under weights fitted to the others
@@ -42,13 +43,15 @@ def shares(errors: np.ndarray, most: int) -> np.ndarray:
         kept = np.delete(kept, np.argmin(weights))
 
 
-def fit(errors: np.ndarray, truth: np.ndarray) -> Blend:
-    """One set of weights for the whole band, or a set that varies along it if that is better."""
+def fit(errors: np.ndarray, truth: np.ndarray, by_band: bool = True) -> Blend:
+    """One set of weights for the whole band or, `by_band`, a varying set if that is better."""
+    plain = _cross_fit(errors, np.ones((1, truth.shape[1])))
+    if not by_band:
+        return plain
     # Silence is one more candidate, and the truth is its error.
     with_silence = np.concatenate([errors, truth[None]])
-    plain = _cross_fit(errors, np.ones((1, truth.shape[1])))
     banded = _cross_fit(with_silence, _hats(energies(errors[0].T)))
-    if advantage(banded.misfits, plain.misfits) < 2:
+    if advantage(banded.misfits, plain.misfits) < SIGNIFICANT:
         return plain
     return Blend(banded.weights[:-1], banded.misfits)
 

@@ -8,7 +8,7 @@ that are most like it in predicted error and predicted energy. Neither needs the
 import numpy as np
 from scipy import spatial
 
-_MATCHES = 3
+_MATCHES = 3  # withheld traces for each gap, so that no single one decides
 
 
 def traits(predicted_error: np.ndarray, predicted_energy: np.ndarray) -> np.ndarray:

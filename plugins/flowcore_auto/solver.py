@@ -9,22 +9,19 @@ The candidates with a weight then run on all the traces, and the estimate is sum
 """
 
 import difflib
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, PrivateAttr, field_validator
 
 import flowcore
 from flowcore import Estimate, Solver, SolverError, Window
-from flowcore_auto import blend, matching, rehearsals
-from flowcore_auto.contest import MOST_BLENDED, Contest, label_of
+from flowcore_auto import blend, folds, matching, outcome, search, survey
+from flowcore_auto.comparison import Comparison, label_of
 
-# A small window is as a rule one of many, whose withheld traces add up, so it gets a brief contest.
-_SMALL_SAMPLES = 100_000
-# On a large one, every run is dear, so the candidates first meet on an excerpt.
-_LARGE_SAMPLES, _LARGE_CELLS = 1_000_000, 5000
-_PRECISION_DB = 0.3  # the standard error of the holdout figure at which no more folds are run
-_WITHOUT_CONTEST = ("kriging", "wiener")  # these need the fewest traces
+# Where nothing can be withheld: these need the fewest traces, and `slant` also undoes aliasing.
+_UNTRIED, _UNTRIED_ON_LATTICE = ("kriging", "wiener"), ("slant", "wiener", "kriging")
 
 
 class Auto(Solver):
@@ -33,10 +30,13 @@ class Auto(Solver):
     name: ClassVar[str] = "auto"
     scattered: ClassVar[bool] = True
     robust: ClassVar[bool] = True
+    weighted: ClassVar[bool] = True
 
     candidates: tuple[str | dict[str, Any], ...] | None = Field(None, min_length=1)
     """The solvers to try: names, or mappings such as `{solver: kriging, reciprocity: false}`.
     By default, every installed solver that suits the window."""
+
+    _plan: survey.Plan | None = PrivateAttr(None)
 
     @field_validator("candidates")
     @classmethod
@@ -46,29 +46,57 @@ class Auto(Solver):
         return entries
 
     def solve(self, window: Window) -> Estimate:
-        contest = self._entrants(window)
-        truth = _hold(contest, window)
-        while contest.solvers:
-            if estimate := _final(contest, window, truth):
-                return estimate
-        reasons = "; ".join(f"{label}: {why}" for label, why in contest.dropped.items())
+        if self._plan and (estimate := self._as_planned(self._plan, window)):
+            return estimate
+        comparison = self._candidates(window)
+        truth = search.cross_validate(comparison, window, bool(self.candidates))
+        while comparison.solvers:
+            if estimate := _conclude(comparison, window, truth):
+                more = {"reconsidered": True} if self._plan else {}
+                return replace(estimate, notes=estimate.notes | more)
+        reasons = "; ".join(f"{label}: {why}" for label, why in comparison.dropped.items())
         raise SolverError(
             f"auto has no solver left for this window ({reasons or 'none suits it'}). "
             "List others under `candidates`."
         )
 
-    def _entrants(self, window: Window) -> Contest:
+    def rehearse(self, window: Window) -> dict[str, Any] | None:
+        # At unit RMS, as `solve` gets it: the energies of faint data would underflow.
+        if not (peak := abs(window.traces).max()):
+            return None
+        traces = window.traces / peak
+        window = replace(window, traces=traces / np.sqrt(np.square(abs(traces)).mean()))
+        comparison = self._candidates(window)
+        if search.is_large(window) and folds.is_binned(window):
+            window = survey.time_excerpt(window)
+        truth = search.cross_validate(comparison, window, bool(self.candidates))
+        return survey.finding(comparison, truth)
+
+    def informed(self, findings: list[Any]) -> Self:
+        informed = self.model_copy()
+        findings = [each for each in findings if each]
+        informed._plan = survey.Plan.of(findings) if findings else None
+        return informed
+
+    def _as_planned(self, plan: survey.Plan, window: Window) -> Estimate | None:
+        solvers = {label: _build(entry) for label, entry in plan.members.items()}
+        if not (self.candidates or all(s.suits(window.to(s.domain)) for s in solvers.values())):
+            return None
+        return survey.follow(plan, Comparison(solvers, {}, dict(plan.scores)), window)
+
+    def _candidates(self, window: Window) -> Comparison:
         if self.candidates:
-            return Contest({label_of(s): s for s in map(_build, self.candidates)}, {})
-        contest = Contest({}, {})
+            return Comparison({label_of(s): s for s in map(_build, self.candidates)}, {})
+        comparison = Comparison({}, {})
+        views = {domain: window.to(domain) for domain in ("time", "frequency")}
         for name, kind in _installed().items():
             try:
                 solver = kind()
-                if solver.suits(window.to(solver.domain)):
-                    contest.solvers[name] = solver
+                if solver.suits(views[solver.domain]):
+                    comparison.solvers[name] = solver
             except Exception as error:
-                contest.dropped[name] = f"{type(error).__name__}: {error}"
-        return contest
+                comparison.dropped[name] = f"{type(error).__name__}: {error}"
+        return comparison
 
 
 def _installed() -> dict[str, type[Solver]]:
@@ -87,131 +115,30 @@ def _build(entry: str | dict[str, Any]) -> Solver:
     return installed[name](**parameters)
 
 
-def _hold(contest: Contest, window: Window) -> np.ndarray:
-    """Run the contest. Returns the withheld traces, whose errors the contest is left holding."""
-    samples = window.live.size * window.transform.length
-    large = samples > _LARGE_SAMPLES or window.live.size > _LARGE_CELLS
-    small = samples < _SMALL_SAMPLES and not large
-    folds = rehearsals.folds(window, 0.2 if small else 0.1)
-    first = next(folds, None)
-    if first is None:
-        return window.traces[:0]
+def _conclude(comparison: Comparison, window: Window, truth: np.ndarray) -> Estimate | None:
+    """The blend of the best run on every trace, or None if one of them fails and is dropped."""
+    lattice = folds.is_lattice(window)
+    if not (members := comparison.useful()):
+        order = _UNTRIED_ON_LATTICE if lattice else _UNTRIED
 
-    binned = rehearsals.is_binned(window)
-    contest.begin(_shortlist(contest, window, large, binned), first)
-    if large:
-        contest.reconsider(first)
-    if not (small or large or contest.is_won()):
-        contest.add_neighbours(first)
-    if binned:
-        _drop_gridded(contest)
-    contest.keep(contest.promising())
+        def rank(label: str) -> tuple[float, int]:
+            name = comparison.solvers[label].name
+            return -comparison.scores.get(label, -np.inf), (*order, name).index(name)
 
-    truth = first.truth
-    for rehearsal in () if small or large else folds:
-        if not contest.errors or _is_precise(contest.errors[contest.ranking()[0]], truth):
-            break
-        contest.extend(rehearsal)
-        truth = np.concatenate([truth, rehearsal.truth])
-        if len(truth) > 3.2 * len(first.truth):
-            contest.keep(contest.useful(2))
-    return truth
+        whole = np.ones((1, window.traces.shape[1]), np.float32)
+        return outcome.run_blend(comparison, [min(comparison.solvers, key=rank)], whole, window)
 
-
-def _shortlist(contest: Contest, window: Window, large: bool, binned: bool) -> list[str]:
-    """The candidates that earn a full rehearsal."""
-    everyone = list(contest.solvers)
-    if len(everyone) == 1:
-        return everyone
-    if lattice := rehearsals.coarser_lattice(window):
-        contest.begin(everyone, lattice)
-        ranking = contest.ranking()[:MOST_BLENDED]
-        return [each for each in ranking if contest.scores[each] > contest.scores[ranking[0]] - 1]
-    if not large:
-        return everyone
-    excerpts = rehearsals.excerpts(window)
-    if (first := next(excerpts, None)) is None:
-        return everyone
-    contest.begin(everyone, first)
-    if binned:
-        _drop_gridded(contest)
-    for rehearsal, most in zip(excerpts, (MOST_BLENDED + 1, MOST_BLENDED), strict=False):
-        if len(contest.errors) <= 1 or contest.is_won():
-            break
-        contest.keep(list(dict.fromkeys(contest.useful() + contest.ranking()))[:most])
-        contest.extend(rehearsal)
-    return contest.promising()
-
-
-def _drop_gridded(contest: Contest) -> None:
-    """Keep a solver that moves traces to the cell centres only if it clearly beats the others.
-
-    Withheld traces lie along recorded lines and hold noise, which hides much of what binning costs.
-    """
-    ranking = contest.ranking()
-    exact = [label for label in ranking if contest.solvers[label].scattered]
-    if exact:
-        contest.keep([x for x in ranking if x in exact or contest.lead(x, exact[0]) > 3])
-
-
-def _is_precise(error: np.ndarray, truth: np.ndarray) -> bool:
-    """Whether enough traces were withheld to know the ratio of signal to error."""
-    signal, misfit = blend.energies(truth), blend.energies(error)
-    if misfit.sum() <= 1e-4 * signal.sum():
-        return True
-    spread = np.linalg.norm(signal / (signal.sum() + 1e-30) - misfit / misfit.sum())
-    return bool(10 * np.log10(1 + spread) < _PRECISION_DB)
-
-
-def _final(contest: Contest, window: Window, truth: np.ndarray) -> Estimate | None:
-    """The blend of the winners run on every trace, or None if one of them fails and is dropped."""
-    misfits = None
-    if members := contest.useful():
-        weights, misfits = blend.fit(np.array([contest.errors[each] for each in members]), truth)
-    else:
-        members = [min(contest.solvers, key=lambda label: _fallback_order(contest, label))]
-        weights = np.ones((1, window.traces.shape[1]), np.float32)
-
-    total = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
-    errors: dict[str, np.ndarray] = {}
-    chosen = {}
-    for label, weight in zip(members, weights, strict=True):
-        estimate = contest.run(label, window)
-        if estimate is None:
-            return None
-        total += weight * estimate.data
-        chosen[label] = estimate.notes
-        errors |= {} if estimate.error is None else {label: estimate.error}
-
-    spectrum = blend.energies(window.traces.T)
-    shares = dict(zip(members, (weights @ spectrum / spectrum.sum()).tolist(), strict=True))
-    notes: dict[str, Any] = {
-        "solver": contest.solvers[max(members, key=shares.__getitem__)].name,
-        "weights": {label: round(share, 3) for label, share in shares.items()},
-        "scores": contest.scores,
-        "by_band": bool(np.ptp(weights, axis=1).any()),
-        "members": chosen,
-    }
-    notes |= {"dropped": contest.dropped} if contest.dropped else {}
-    error = None
-    if errors:
-        importance = [shares[label] + 1e-6 for label in errors]
-        error = np.average(list(errors.values()), axis=0, weights=importance).astype(np.float32)
-    if misfits is None:
-        return Estimate(total, error=error, notes=notes)
-
-    votes = np.ones(len(truth))
-    if guide := next(iter(errors), None):
-        gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
-        predicted = blend.energies(truth - contest.errors[guide])
-        votes = matching.votes(
-            matching.traits(contest.doubts[guide], predicted),
-            matching.traits(errors[guide][gaps], blend.energies(total[gaps])),
+    errors = np.array([comparison.errors[label] for label in members])
+    # On a lattice, withheld traces alias at half the frequency that the real gaps do.
+    weights, misfits = blend.fit(errors, truth, by_band=not lattice)
+    if (estimate := outcome.run_blend(comparison, members, weights, window)) is None:
+        return None
+    shares = np.array(outcome.energy_shares(weights, window)) + 1e-6
+    predicted = np.array([comparison.predicted_errors[label] for label in members])
+    traits = None
+    if (given := np.isfinite(predicted).all(axis=1)).any():
+        traits = matching.traits(
+            np.average(predicted[given], axis=0, weights=shares[given]),
+            blend.energies(np.einsum("cf,ctf->tf", weights, truth - errors)),
         )
-    holdout = float(votes @ blend.energies(truth)), float(votes @ misfits)
-    return Estimate(total, error=error, notes=notes, holdout=holdout)
-
-
-def _fallback_order(contest: Contest, label: str) -> tuple[float, bool]:
-    """With no errors to fit weights to: by an earlier score, then by the need for few traces."""
-    return -contest.scores.get(label, -np.inf), contest.solvers[label].name not in _WITHOUT_CONTEST
+    return outcome.with_holdout(estimate, window, truth, misfits, traits)

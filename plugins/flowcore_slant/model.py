@@ -23,6 +23,7 @@ _LEVEL_POOL = 0.5, 0.7  # likewise, within one patch
 
 # Exponents of the steps. Slopes converge slowly; a colour must not explain away an alias first.
 _SLOPE_STEP, _COLOUR_STEP = 1.6, 0.5
+_LARGEST_STEP = 4.0  # a ratio: on clean data, one bad fit would throw the noise up everywhere
 _FIRST_NOISE = 0.1  # of the power
 _REVIVAL = 0.003  # of the prior, returned in each round so that no slope is ruled out for good
 _SILENCE = 1e-6  # of the mean power
@@ -30,7 +31,9 @@ _NOISY_TRACE = 1.3  # times the usual misfit, from which a trace gets noise of i
 _SETTLING = 2  # rounds before that, while a misfit is more likely the model's fault
 _PEAKEDNESS = 4  # the power of the weights under which the mean slope is the dominant one
 _RESOLVED = 0.9  # of the energy lies below the frequency at which slopes are just resolved
-_STEP, _REACH = (0.3, 0.6), (1.5, 1.0)  # on one axis and on more: see `Layout`
+# On one, two, and more axes: the distance between patches in apertures, and a taper's reach in
+# such distances. Overlap costs more with each axis.
+_STEP, _REACH = (0.3, 0.6, 0.8), (1.5, 1.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +69,15 @@ class Model:
         moveout: Moveout | None = None,
     ) -> None:
         self._map, self._targets, self._settings = window.map, targets, settings
-        self._many = many = targets.shape[1] > 1
-        self._layout = layout = Layout(gather.positions, targets, settings.traces, _STEP[many])
+        kind = min(targets.shape[1], len(_STEP)) - 1
+        self._reach = _REACH[kind]
+        self._layout = layout = Layout(gather.positions, targets, settings.traces, _STEP[kind])
         self._length = length = gather.traces.shape[1]
         running = np.cumsum(np.square(abs(fft.rfft(gather.traces))).sum(axis=0), dtype=float)
         high, top = np.searchsorted(running / running[-1], [_RESOLVED, settings.band]).clip(1)
-        self._frames = frames = Frames(length + settings.frame, 1, settings.frame, (0, top / length))
+        self._frames = frames = Frames(
+            length + settings.frame, 1, settings.frame, (0, top / length)
+        )
         self._waves = [
             Waves(
                 2 * np.pi * frames.frequencies,
@@ -115,7 +121,7 @@ class Model:
         """The traces at the targets, and their predicted error."""
         total = np.zeros((len(self._targets), self._length), np.float32)
         error = np.zeros(len(total), np.float32)
-        tapers = self._layout.tapers(self._targets, _REACH[self._many])
+        tapers = self._layout.tapers(self._targets, self._reach)
 
         def predict_patch(i: int) -> tuple[np.ndarray, np.ndarray]:
             return self._patches[i].predict(self._spectrum(i), self._targets[tapers[i][0]])
@@ -167,7 +173,7 @@ class Model:
         """Found over expected, both pooled. Where both are `slight`, it tends to one."""
         both = np.maximum(np.stack(evidence, axis=1), 0)
         found, expected = (self._layout.smooth(each, *widths) + slight for each in both)
-        return found / expected
+        return np.minimum(found / expected, _LARGEST_STEP)
 
     def _learn_trace_noise(self, evidence: list[Evidence]) -> None:
         layout, sums = self._layout, np.zeros((2, *self._trace_noise.shape), np.float32)
@@ -178,4 +184,4 @@ class Model:
         found, expected = smooth(sums, 0, 0, *_TRACE_POOL) + 0.05
         ratio = found / expected
         ratio /= _NOISY_TRACE * np.median(ratio, axis=0)
-        self._trace_noise = (self._trace_noise * ratio).clip(1, 300)
+        self._trace_noise = (self._trace_noise * np.minimum(ratio, _LARGEST_STEP)).clip(1, 300)

@@ -64,7 +64,9 @@ class Patch:
         self._frames, self._waves, self._moveout = frames, waves, moveout
         self._length = length = gather.traces.shape[1]
         self._times = np.arange(frames.length) - (frames.length - length) // 2
-        self._knots = np.linspace(*self._times[[0, -1]], _KNOTS * frames.length // frames.size + 1)
+        self._knots = np.linspace(
+            self._times[0], self._times[-1], _KNOTS * frames.length // frames.size + 1
+        )
         arrivals = self._arrivals(self._positions)
         times = np.array([np.interp(self._times, self._knots, each) for each in arrivals])
         traces, known = resample(gather.traces[rows], times), is_within(times, length)
@@ -134,7 +136,9 @@ class Patch:
         """Each axis's table of waves and its factor of the covariance, and the covariance."""
         tables = [waves.table(each) for waves, each in zip(self._waves, lags.values, strict=True)]
         if spectrum.colours:
-            tables = [t * colour[:, None] for t, colour in zip(tables, spectrum.colours, strict=True)]
+            tables = [
+                t * colour[:, None] for t, colour in zip(tables, spectrum.colours, strict=True)
+            ]
         factors = [
             correlation(table, weights)[part]
             for table, weights, part in zip(tables, spectrum.slopes, lags.parts, strict=True)

@@ -58,6 +58,8 @@ class Slant(Solver):
     """The steepest moveout to follow, in seconds a cell. By default 0.8 dominant periods."""
     iterations: int = Field(8, ge=1)
     """Rounds in which the slopes and the noise are learned."""
+    flatten: bool = True
+    """Shift each patch's traces along the dominant moveout. Without it, events must be straight."""
     symmetry: bool = True
     """Mirror a gather about zero offset to reach missing near offsets, where offsets are known."""
 
@@ -90,7 +92,7 @@ class Slant(Solver):
         )
         targets = window.targets.coordinates[:, axes]
         first, second = self._passes(window, min(len(axes), len(_TRACES)))
-        moveout = Model(window, gather, targets, first).moveout()
+        moveout = Model(window, gather, targets, first).moveout() if self.flatten else None
         model = Model(window, gather, targets, second, moveout)
         traces, error = model.predict()
         notes = {
@@ -126,7 +128,7 @@ class Slant(Solver):
             rounds=self.iterations,
             steepest=_STEEPEST_LEFT * steepest,
             knee=_KNEE_LEFT * steepest,
-            typical=_TYPICAL_LEFT * steepest,
+            typical=(_TYPICAL_LEFT if self.flatten else _TYPICAL) * steepest,
             band=_BAND,
             coherence=_COHERENCE,
             detailed=True,

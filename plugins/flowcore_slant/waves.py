@@ -28,7 +28,7 @@ class Waves:
         return (weights / weights.sum()).astype(np.float32)
 
     def table(self, lags: np.ndarray) -> np.ndarray:
-        """(slopes, lags, frequencies): the correlation of each wave between traces that far apart."""
+        """(slopes, lags, frequencies): each wave's correlation between traces so far apart."""
         if (table := self._tables.get(lags.tobytes())) is None:
             cells = lags.astype(np.float32)[:, None]
             phase = self._wavenumbers[:, None] * -cells

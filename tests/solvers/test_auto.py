@@ -8,8 +8,8 @@ import pytest
 
 import flowcore
 from flowcore.testing import check_solver, plane_waves
-from flowcore_auto import Auto, blend, matching, rehearsals
-from flowcore_auto.contest import Contest
+from flowcore_auto import Auto, blend, folds, matching
+from flowcore_auto.comparison import Comparison
 
 DT = 0.004
 TRUTH = np.random.default_rng(0).standard_normal((30, 20, 200)).astype(np.float32)
@@ -190,17 +190,17 @@ def test_on_a_lattice_a_solver_that_confuses_aliases_loses():
 def test_only_a_lattice_of_centred_traces_is_made_coarser():
     x, _ = np.indices(LIVE.shape)
     lattice = window_of(live=x % 3 == 1)
-    kept = rehearsals.coarser_lattice(lattice).window.live
+    kept = folds.coarser_lattice(lattice).window.live
     assert np.array_equal(kept, x % 6 == 1)
-    assert rehearsals.coarser_lattice(window_of()) is None
+    assert folds.coarser_lattice(window_of()) is None
     strayed = replace(lattice, recorded=flowcore.Points(lattice.recorded.coordinates + 0.3))
-    assert rehearsals.coarser_lattice(strayed) is None
+    assert folds.coarser_lattice(strayed) is None
 
 
 @pytest.mark.parametrize("share", [0.05, 0.6])
 def test_the_folds_withhold_every_trace_once(share):
     window = window_of(live=np.random.default_rng(0).random(LIVE.shape) < share)
-    withheld = [fold.window.targets.coordinates for fold in rehearsals.folds(window, 0.1)]
+    withheld = [fold.window.targets.coordinates for fold in folds.folds(window, 0.1)]
     assert sorted(np.concatenate(withheld).tolist()) == window.recorded.coordinates.tolist()
 
 
@@ -218,11 +218,11 @@ def test_a_withheld_trace_that_is_like_no_gap_gets_no_vote():
 
 
 def test_a_leader_that_fails_on_the_whole_window_brings_back_the_next_best():
-    rehearsal = next(rehearsals.folds(window_of().to("frequency"), 0.1))
+    fold = next(folds.folds(window_of().to("frequency"), 0.1))
     kinds = stranger("flashy", noisy(0.5, 1)), stranger("steady", noisy(0.05, 2))
     for on_excerpt, winner in ((9.0, "flashy"), (45.0, "steady")):
         scores = {"flashy": on_excerpt, "steady": 8.0}
-        contest = Contest({kind.name: kind() for kind in kinds}, {}, scores)
-        contest.begin(["flashy"], rehearsal)
-        contest.reconsider(rehearsal)
-        assert contest.ranking()[0] == winner
+        comparison = Comparison({kind.name: kind() for kind in kinds}, {}, scores)
+        comparison.begin(["flashy"], fold)
+        comparison.reconsider(fold)
+        assert comparison.ranking()[0] == winner

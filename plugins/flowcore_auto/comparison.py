@@ -1,4 +1,4 @@
-"""Runs the candidates on rehearsals, and narrows them to the few that are worth blending."""
+"""Runs the candidates on folds, and narrows them to the few that are worth blending."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from flowcore import Estimate, Solver, Window, solve
 from flowcore_auto.blend import advantage, energies, shares
-from flowcore_auto.rehearsals import Rehearsal
+from flowcore_auto.folds import Fold
 
-MOST_BLENDED = 3
-_MOST_NEIGHBOURS = 4
+MOST_BLENDED = 3  # each is run on all the traces
+_MOST_NEIGHBOURS = 4  # of one solver, so that a plugin cannot make the search endless
 _MISLED_DB = 10.0  # more than the noise outside the strongest band costs
 _FLAWLESS_DB = 60.0  # far below the noise of any recording, so a rival has nothing to add
 
 
 @dataclass
-class Contest:
+class Comparison:
     """The candidates that are still in, their errors so far, and what became of the others."""
 
     solvers: dict[str, Solver]
@@ -23,14 +23,14 @@ class Contest:
     dropped: dict[str, str]
     """Why each of the others failed."""
     scores: dict[str, float] = field(default_factory=dict)
-    """In dB, on the first rehearsal that each took part in."""
+    """In dB, on the first fold that each took part in."""
     errors: dict[str, np.ndarray] = field(default_factory=dict)
-    """For the contenders: the withheld traces less their predictions."""
-    doubts: dict[str, np.ndarray] = field(default_factory=dict)
-    """For the contenders: the `Estimate.error` of those predictions, or NaN."""
+    """For those still in: the withheld traces less their predictions."""
+    predicted_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    """For those still in: the `Estimate.error` of those predictions, or NaN."""
 
     def run(self, label: str, window: Window) -> Estimate | None:
-        """A candidate's estimate. One that fails is out of the contest."""
+        """A candidate's estimate. One that fails is dropped."""
         try:
             own = replace(window, rng=window.rng.spawn(1)[0], warm=None)
             return solve(self.solvers[label], own)
@@ -42,50 +42,52 @@ class Contest:
             self.errors.pop(label, None)
             return None
 
-    def begin(self, labels: list[str], rehearsal: Rehearsal) -> None:
+    def begin(self, labels: list[str], fold: Fold) -> None:
         """Forget earlier errors, and try these candidates."""
         self.errors = {}
-        self._enter(labels, rehearsal)
+        self.enter(labels, fold)
 
-    def add_neighbours(self, rehearsal: Rehearsal) -> None:
-        """Try the nearby settings that the two leaders propose."""
+    def add_neighbours(self, fold: Fold) -> None:
+        """Try the nearby settings that the best two propose."""
         for leader in self.ranking()[:2]:
             solver = self.solvers[leader]
             try:
-                nearby = solver.neighbours(rehearsal.window.to(solver.domain))[:_MOST_NEIGHBOURS]
+                nearby = solver.neighbours(fold.window.to(solver.domain))[:_MOST_NEIGHBOURS]
             except Exception as error:
                 self.dropped[f"neighbours of {leader}"] = f"{type(error).__name__}: {error}"
                 continue
             fresh = {label_of(s): s for s in nearby if label_of(s) not in self.solvers}
             self.solvers |= fresh
-            self._enter(list(fresh), rehearsal)
+            self.enter(list(fresh), fold)
 
-    def reconsider(self, rehearsal: Rehearsal) -> None:
-        """If the leader does far worse here than in its first trial, try the best one left out."""
+    def reconsider(self, fold: Fold) -> None:
+        """If the best does far worse here than in its first fold, try the best one left out."""
         left_out = [label for label in self.scores if label in self.solvers.keys() - self.errors]
         if self.errors and left_out:
             leader, rival = self.ranking()[0], max(left_out, key=self.scores.__getitem__)
-            score = _score(rehearsal, self.errors[leader])
+            score = decibels(fold.truth, self.errors[leader])
             if score < min(self.scores[leader] - _MISLED_DB, self.scores[rival]):
-                self._enter([rival], rehearsal)
+                self.enter([rival], fold)
 
-    def extend(self, rehearsal: Rehearsal) -> None:
-        """Try the contenders on more withheld traces."""
+    def extend(self, fold: Fold) -> None:
+        """Try those still in on more withheld traces."""
         for label in list(self.errors):
-            if estimate := self.run(label, rehearsal.window):
-                more = rehearsal.truth - estimate.data
+            if estimate := self.run(label, fold.window):
+                more = fold.error(estimate.data)
                 self.errors[label] = np.concatenate([self.errors[label], more])
-                self.doubts[label] = np.concatenate([self.doubts[label], _doubt(estimate)])
+                self.predicted_errors[label] = np.concatenate(
+                    [self.predicted_errors[label], _predicted_error(estimate)]
+                )
 
     def ranking(self) -> list[str]:
-        """The contenders, best first."""
+        """The candidates that are still in, best first."""
         return sorted(self.errors, key=lambda label: energies(self.errors[label]).sum())
 
     def keep(self, labels: list[str]) -> None:
         self.errors = {label: self.errors[label] for label in labels}
 
     def useful(self, most: int = MOST_BLENDED) -> list[str]:
-        """The contenders that the best blend is made of, best first."""
+        """Those that the best blend is made of, best first."""
         ranking = self.ranking()
         if not ranking:
             return []
@@ -93,33 +95,37 @@ class Contest:
         return [label for label, weight in zip(ranking, weights, strict=True) if weight]
 
     def promising(self) -> list[str]:
-        """The useful contenders, the best one, and those too close to it to be told apart."""
+        """The useful candidates, the best one, and those too close to it to be told apart."""
         ranking, useful = self.ranking(), self.useful()
         close = [label for label in ranking[1:] if self.lead(ranking[0], label) < 1]
         return list(dict.fromkeys(ranking[:1] + useful + close))[:MOST_BLENDED]
 
-    def is_won(self) -> bool:
-        """Whether a contender is so good that no more trials are needed."""
-        return any(self.scores[label] > _FLAWLESS_DB for label in self.errors)
+    def best_score(self) -> float:
+        return max((self.scores[label] for label in self.errors), default=-np.inf)
+
+    def is_settled(self) -> bool:
+        """Whether a candidate is so good that no more folds are needed."""
+        return self.best_score() > _FLAWLESS_DB
 
     def lead(self, label: str, rival: str) -> float:
-        """By how many standard errors a contender is better than another."""
+        """By how many standard errors a candidate is better than another."""
         return advantage(energies(self.errors[label]), energies(self.errors[rival]))
 
-    def _enter(self, labels: list[str], rehearsal: Rehearsal) -> None:
+    def enter(self, labels: list[str], fold: Fold) -> None:
+        """Try these candidates too, on the fold that the others have had."""
         for label in labels:
-            if estimate := self.run(label, rehearsal.window):
-                self.errors[label] = rehearsal.truth - estimate.data
-                self.doubts[label] = _doubt(estimate)
-                self.scores.setdefault(label, _score(rehearsal, self.errors[label]))
+            if estimate := self.run(label, fold.window):
+                self.errors[label] = fold.error(estimate.data)
+                self.predicted_errors[label] = _predicted_error(estimate)
+                self.scores.setdefault(label, decibels(fold.truth, self.errors[label]))
 
 
-def _score(rehearsal: Rehearsal, error: np.ndarray) -> float:
-    ratio = (energies(rehearsal.truth).sum() + 1e-30) / (energies(error).sum() + 1e-30)
+def decibels(truth: np.ndarray, error: np.ndarray) -> float:
+    ratio = (energies(truth).sum() + 1e-30) / (energies(error).sum() + 1e-30)
     return round(float(10 * np.log10(ratio)), 2)
 
 
-def _doubt(estimate: Estimate) -> np.ndarray:
+def _predicted_error(estimate: Estimate) -> np.ndarray:
     return np.full(len(estimate.data), np.nan) if estimate.error is None else estimate.error
 
 

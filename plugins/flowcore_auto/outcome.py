@@ -1,0 +1,67 @@
+"""Runs the chosen solvers on the window, and says what was chosen and how well it predicts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flowcore import Choice, Estimate, Window
+from flowcore_auto import blend, folds, matching
+from flowcore_auto.comparison import Comparison
+
+
+def run_blend(
+    comparison: Comparison, members: list[str], weights: np.ndarray, window: Window
+) -> Estimate | None:
+    """The members' estimates under (members, frequencies) weights. None if one of them fails."""
+    total = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
+    errors: dict[str, np.ndarray] = {}
+    own_notes = {}
+    for label, weight in zip(members, weights, strict=True):
+        if (estimate := comparison.run(label, window)) is None:
+            return None
+        np.multiply(estimate.data, weight, out=estimate.data)
+        total += estimate.data
+        own_notes[label] = estimate.notes
+        errors |= {} if estimate.error is None else {label: estimate.error}
+
+    shares = dict(zip(members, energy_shares(weights, window), strict=True))
+    rounded = {label: round(share, 3) for label, share in shares.items()}
+    chosen = comparison.solvers[max(members, key=shares.__getitem__)].name
+    notes: dict[str, Any] = {
+        "solver": chosen,
+        "weights": rounded,
+        "scores": comparison.scores,
+        "by_band": bool(np.ptp(weights, axis=1).any()),
+        "members": own_notes,
+    }
+    notes |= {"dropped": comparison.dropped} if comparison.dropped else {}
+    misfits = {k: own["convergence"] for k, own in own_notes.items() if own.get("convergence")}
+    error = None
+    if errors:
+        importance = [shares[label] + 1e-6 for label in errors]
+        error = np.average(list(errors.values()), axis=0, weights=importance).astype(np.float32)
+    choice = Choice(chosen, dict(comparison.scores), rounded, misfits)
+    return Estimate(total, error=error, notes=notes, choices=(choice,))
+
+
+def energy_shares(weights: np.ndarray, window: Window) -> list[float]:
+    """Each member's weight, averaged over the band by the traces' energy."""
+    spectrum = blend.energies(window.traces.T)
+    return (weights @ spectrum / (spectrum.sum() + 1e-300)).tolist()
+
+
+def with_holdout(
+    estimate: Estimate,
+    window: Window,
+    truth: np.ndarray,
+    misfits: np.ndarray,
+    traits: np.ndarray | None,
+) -> Estimate:
+    """Adds the energies of withheld traces and their misfits, matched to the gaps by `traits`."""
+    votes = np.ones(len(truth))
+    if traits is not None and estimate.error is not None:
+        gaps = folds.gaps(window)
+        wanted = matching.traits(estimate.error[gaps], blend.energies(estimate.data)[gaps])
+        votes = matching.votes(traits, wanted)
+    return replace(estimate, holdout=(float(votes @ blend.energies(truth)), float(votes @ misfits)))

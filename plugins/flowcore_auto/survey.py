@@ -1,0 +1,135 @@
+"""One choice for a large survey, made on a sample of its windows and checked in each of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flowcore import Estimate, Points, Window
+from flowcore.numerics import choose_withheld
+from flowcore_auto import blend, folds, matching, outcome
+from flowcore_auto.comparison import Comparison, decibels
+from flowcore_auto.folds import Fold
+
+_WORTH_BLENDING_DB = 0.5  # over the best member alone; a second one may double the survey's time
+_LEAST_SHARE = 0.2
+_EXCERPT_SHARE, _EXCERPT_SECONDS = 0.3, 0.4  # of the record, and at least
+# A window with this many traces spares a few for good, and is solved once: that costs 0.07 dB.
+_MANY_TRACES, _SPARED = 600, 0.015
+_MOSTLY_GAPS = 0.5  # of the targets, beside whose error that of the spared traces is slight
+_CHECKED = 0.15  # of the traces, withheld where a window is solved a second time for its check
+_POOR = 2.0  # times the error that the sample and the solver's own prediction lead one to expect
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the sample decided."""
+
+    members: dict[str, dict[str, Any]]
+    """Each chosen solver by its label, as an entry of `candidates`."""
+    weights: list[float]
+    scores: dict[str, float]
+    """Every candidate's mean over the sample, in dB."""
+    misfit: float
+    """The error's largest share of the withheld traces' energy, in any window of the sample."""
+
+    @classmethod
+    def of(cls, findings: list[dict[str, Any]]) -> "Plan":
+        entries = {label: e for each in findings for label, e in each["entries"].items()}
+        shares = {x: np.mean([each["shares"].get(x, 0) for each in findings]) for x in entries}
+        ranking = sorted(shares, key=lambda label: -shares[label])
+        blended = np.mean([each["gain"] for each in findings]) > _WORTH_BLENDING_DB
+        members = ranking[:1] + [x for x in ranking[1:] if blended and shares[x] >= _LEAST_SHARE]
+        total = sum(shares[label] for label in members)
+        scores: dict[str, list[float]] = {}
+        for each in findings:
+            for label, score in each["scores"].items():
+                scores.setdefault(label, []).append(score)
+        return cls(
+            {label: entries[label] for label in members},
+            [float(shares[label] / total) for label in members],
+            {label: round(float(np.mean(each)), 2) for label, each in scores.items()},
+            max(each["misfit"] for each in findings),
+        )
+
+
+def time_excerpt(window: Window) -> Window:
+    """The part of the record round the middle of its energy."""
+    length = window.transform.length
+    size = max(round(_EXCERPT_SHARE * length), round(_EXCERPT_SECONDS / window.dt))
+    if size >= length:
+        return window
+    whole = window.to("time")
+    running = np.cumsum(abs(whole.traces).sum(axis=0, dtype=float))
+    start = int(np.clip(np.searchsorted(running, running[-1] / 2) - size // 2, 0, length - size))
+    part = whole.between(start, start + size).to("frequency")
+    return part if part.traces.any() else window
+
+
+def finding(comparison: Comparison, truth: np.ndarray) -> dict[str, Any] | None:
+    """What one window of the sample has to say, in the plain types that the engine can store."""
+    if not (members := comparison.useful()):
+        return None
+    errors = np.array([comparison.errors[label] for label in members])
+    weights, misfits = blend.fit(errors, truth, by_band=False)
+    solvers = {label: comparison.solvers[label] for label in members}
+    return {
+        "entries": {
+            label: {"solver": solver.name}
+            | solver.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+            for label, solver in solvers.items()
+        },
+        "shares": dict(zip(members, weights[:, 0].tolist(), strict=True)),
+        "scores": comparison.scores,
+        "gain": decibels(errors[0], np.sqrt(misfits)),
+        "misfit": float(misfits.sum() / (blend.energies(truth).sum() + 1e-300)),
+    }
+
+
+def follow(plan: Plan, comparison: Comparison, window: Window) -> Estimate | None:
+    """The plan's estimate and holdout. None if a member fails, or predicts unexpectedly badly."""
+    members = list(plan.members)
+    weights = np.outer(plan.weights, np.ones(window.traces.shape[1])).astype(np.float32)
+    once = len(window.traces) >= _MANY_TRACES and (
+        folds.is_binned(window)
+        or (folds.gaps(window).mean() > _MOSTLY_GAPS and not folds.is_lattice(window))
+    )
+    withheld = choose_withheld(window, _SPARED if once else _CHECKED)
+    if once and withheld.mean() > 2 * _SPARED:
+        once = False
+    if not withheld.any():
+        return outcome.run_blend(comparison, members, weights, window)
+
+    fold = Fold.of(window, withheld)
+    count = len(fold.truth)
+    trial = fold.window
+    if once:
+        trial = replace(trial, targets=_joined(trial.targets, window.targets))
+    if (checked := outcome.run_blend(comparison, members, weights, trial)) is None:
+        return None
+    misfits = blend.energies(fold.error(checked.data[:count]))
+    expected, traits, signal = plan.misfit, None, blend.energies(fold.truth)
+    if checked.error is not None:
+        expected += float(np.average(checked.error[:count], weights=signal + 1e-30))
+        traits = matching.traits(checked.error[:count], blend.energies(checked.data[:count]))
+    if misfits.sum() > _POOR * expected * signal.sum():
+        return None
+
+    estimate: Estimate | None
+    if once:
+        error = None if checked.error is None else checked.error[count:]
+        estimate = replace(checked, data=checked.data[count:], error=error)
+    elif (estimate := outcome.run_blend(comparison, members, weights, window)) is None:
+        return None
+    return outcome.with_holdout(estimate, window, fold.truth, misfits, traits)
+
+
+def _joined(first: Points, second: Points) -> Points:
+    def both(a: np.ndarray | None, b: np.ndarray | None) -> np.ndarray | None:
+        return None if a is None or b is None else np.concatenate([a, b])
+
+    return Points(
+        np.concatenate([first.coordinates, second.coordinates]),
+        both(first.source, second.source),
+        both(first.receiver, second.receiver),
+    )
