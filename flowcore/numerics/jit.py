@@ -4,29 +4,48 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from flowcore.numerics.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Every fast-math licence but those that assume no NaN or Inf: divergence must stay detectable.
-_FAST = {"contract", "reassoc", "arcp", "nsz", "afn"}
 _OPTIONS = {
+    "nopython": True,
     "nogil": True,
-    "fastmath": _FAST,
+    # Every fast-math licence but those that assume no NaN or Inf: divergence must stay detectable.
+    "fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"},
     "error_model": "numpy",
-    # A kernel that another calls is optimised twice, alone and within its caller, and the copies
-    # sum in different orders. Unless inlined, a first run calls one and a cached run the other.
-    "forceinline": True,
     "no_cfunc_wrapper": True,  # one copy fewer to compile
 }
+
+
+class _Kernel(CPUDispatcher):
+    """Python calls the cached machine code. Another kernel gets a copy to inline."""
+
+    def __init__(self, function: Any, variables: dict[str, Any], options: dict[str, Any]) -> None:
+        super().__init__(function, variables, options)
+        self._cache = KernelCache(function, options)
+        inlined = options | {"forceinline": True, "no_cpython_wrapper": True}
+        self._inlined = CPUDispatcher(function, variables, inlined)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._inlined._numba_type_
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock, self._cache.compiling:
+            return super().compile(signature)
 
 
 def kernel(function: Function) -> Function:
     """Compile with numba on first use: cached on disk, free of the GIL, vectorised sums.
 
-    Call a kernel with one set of argument types, so that it compiles once. Where no cache folder
-    is writable, it compiles in each process instead.
+    Call a kernel with one set of argument types, so that it compiles once. It is compiled again
+    when its file, a kernel that it calls or a constant that it uses has changed. Where no cache
+    folder is writable, it compiles in each process instead.
     """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(Function, _Kernel(function, {}, dict(_OPTIONS)))
