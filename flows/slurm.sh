@@ -18,7 +18,15 @@ set -euo pipefail
 # Every node must see the scratch folder, and it must outlive the job. The default is beside the output.
 #   export FLOWCORE_SCRATCH="$SCRATCH/flowcore"
 
-# Kernels are cached here if the installation is read-only.
-export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-$HOME/.cache/flowcore}"
+# Unless the cluster or SLURM_MPI_TYPE names an MPI plugin, take the one that the library speaks.
+default=$(scontrol show config | awk '$1 == "MpiDefault" { print $3 }')
+if [[ -z ${SLURM_MPI_TYPE:-} && $default =~ ^(none|\(null\))$ ]]; then
+  python=$(dirname "$(realpath "$(command -v flowcore)")")/python
+  [[ -x $python ]] || python=python3
+  case $("$python" -m mpi4py --mpi-lib-version 2>&1) in
+    *"Open MPI"*) export SLURM_MPI_TYPE=pmix ;;
+    *) export SLURM_MPI_TYPE=pmi2 ;;
+  esac
+fi
 
 srun --kill-on-bad-exit=1 flowcore run "$@"

@@ -1,22 +1,49 @@
 """Workers on this machine's cores.
 
-They are forked for each phase, so they inherit the plan and the loaded plugins, and a calling
-script needs no `__main__` guard. The standard pools cannot say which item a killed worker held.
+On Linux they are forked for each phase, so they inherit the plan and the loaded plugins. Elsewhere
+forking is unsafe: they are spawned once, and are sent each phase's work. Either way a calling
+script needs no `__main__` guard. Standard pools cannot say which item a killed worker held.
 """
 
 import ctypes
+import logging
 import multiprocessing
 import os
+import pickle
 import signal
+import subprocess
 import sys
+import threading
 from collections.abc import Callable
-from multiprocessing import connection
-from multiprocessing.process import BaseProcess
+from contextlib import suppress
+from logging.handlers import QueueHandler
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import cloudpickle
 
 from flowcore.errors import InputError, RunError, SolverError
-from flowcore.runtime.pool import Pool, Result, Work
+from flowcore.numerics.kernel_cache import notices
+from flowcore.runtime.pool import Pool, Result, Work, explain
 
 _PR_SET_PDEATHSIG = 1
+# Ctrl-C is ignored from the first line: the parent hears it, and ends its workers.
+_SPAWNED = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+descriptor, parent, *sys.path[:] = sys.argv[1:]
+from flowcore.runtime.process import tune_process
+tune_process()
+from flowcore.runtime.local import Connection, _serve
+_serve(None, Connection(int(descriptor)), [], int(parent))
+"""
+
+
+def start_method() -> str:
+    method = os.environ.get("FLOWCORE_WORKERS") or ("fork" if sys.platform == "linux" else "spawn")
+    if method not in ("fork", "spawn"):
+        raise InputError(f"FLOWCORE_WORKERS is {method!r}. Set it to fork or spawn.")
+    return method
 
 
 class LocalPool(Pool):
@@ -24,79 +51,162 @@ class LocalPool(Pool):
 
     def __init__(self, size: int, shows_progress: bool = False) -> None:
         super().__init__(shows_progress)
-        self.size = size
+        self.size, self._spawns = size, start_method() == "spawn"
+        self._workers: dict[Connection, Any] = {}
+
+    def close(self) -> None:
+        while self._workers:
+            pipe, process = self._workers.popitem()
+            process.kill()
+            _status(process)
+            pipe.close()
 
     def _run(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
         count = min(self.size, len(work.items))
         if count <= 1:
             return super()._run(work, finish)
-        context = multiprocessing.get_context("fork")
-        waiting = iter(range(len(work.items)))
-        workers: dict[connection.Connection, BaseProcess] = {}
-        held: dict[connection.Connection, int] = {}
-
-        def hand_out(pipe: connection.Connection) -> None:
-            if (position := next(waiting, None)) is not None:
-                held[pipe] = position
-                pipe.send(position)
-
         try:
-            for _ in range(count):
-                near, far = context.Pipe()
-                worker = context.Process(
-                    target=_serve, args=(work, far, [*workers, near], os.getpid())
+            parcel = _packed(work) if self._spawns else None
+            while len(self._workers) < count:
+                self._start(work)
+            self._share(work, parcel, list(self._workers)[:count], finish)
+        except BaseException:
+            self.close()
+            raise
+        if not self._spawns:
+            self.close()
+
+    def _start(self, work: Work[Result]) -> None:
+        near, far = multiprocessing.Pipe()
+        with far:
+            if self._spawns:
+                arguments = map(str, (far.fileno(), os.getpid(), *sys.path))
+                self._workers[near] = subprocess.Popen(
+                    [sys.executable, "-c", _SPAWNED, *arguments],
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[far.fileno()],
                 )
-                worker.start()
-                workers[near] = worker
-                far.close()
-                hand_out(near)
-            while held:
-                ready = connection.wait(list(held))
-                for pipe in [each for each in workers if each in ready]:
-                    try:
-                        succeeded, result = pipe.recv()
-                        if not succeeded:
-                            raise result
-                        position = held.pop(pipe)
-                        hand_out(pipe)
-                    except (EOFError, ConnectionError):
-                        raise _lost(workers[pipe], work.describe(work.items[held[pipe]])) from None
-                    finish(position, result)
-        finally:
-            for pipe, process in workers.items():
-                process.kill()
-                process.join()
-                pipe.close()
+            else:
+                process = multiprocessing.get_context("fork").Process(
+                    target=_serve, args=(work, far, [*self._workers, near], os.getpid())
+                )
+                process.start()
+                self._workers[near] = process
+
+    def _share(
+        self,
+        work: Work[Result],
+        parcel: bytes | None,
+        pipes: list[Connection],
+        finish: Callable[[int, Result], None],
+    ) -> None:
+        held = dict(zip(pipes, range(len(pipes)), strict=True))
+        waiting = iter(range(len(pipes), len(work.items)))
+
+        def lost(pipe: Connection) -> RunError:
+            return _lost(self._workers[pipe], work.describe(work.items[held[pipe]]))
+
+        def send(pipe: Connection, message: bytes | int) -> None:
+            try:
+                pipe.send(message)
+            except ConnectionError:
+                raise lost(pipe) from None
+
+        for pipe, position in held.items():
+            for message in (position,) if parcel is None else (parcel, position):
+                send(pipe, message)
+        while held:
+            ready = wait(list(held))
+            for pipe in [each for each in pipes if each in ready]:
+                try:
+                    kind, content = pipe.recv()
+                except (EOFError, ConnectionError):
+                    raise lost(pipe) from None
+                if kind == "error":
+                    raise content
+                if kind == "message":
+                    logging.getLogger(content.name).handle(content)
+                    continue
+                position = held.pop(pipe)
+                if (following := next(waiting, None)) is not None:
+                    held[pipe] = following
+                    send(pipe, following)
+                finish(position, content)
 
 
-def _serve(
-    work: Work[Result],
-    pipe: connection.Connection,
-    others: list[connection.Connection],
-    parent: int,
-) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends its workers
+def _packed(work: Work[Result]) -> bytes:
+    """Closures, and classes defined in a script or a notebook, travel by value."""
+    try:
+        return cloudpickle.dumps(work)
+    except Exception as error:
+        raise RunError(
+            f"the work cannot be sent to spawned workers ({error}). Let the stage or solver open "
+            "its files and make its locks when it runs, or use one worker (-j 1)."
+        ) from error
+
+
+class _Outbox:
+    """A worker's end of its pipe. A solver's threads may log while the main one answers."""
+
+    def __init__(self, pipe: Connection, dumps: Callable[[Any], bytes]) -> None:
+        self._pipe, self._dumps, self._guard = pipe, dumps, threading.Lock()
+
+    def send(self, kind: str, content: object) -> None:
+        with self._guard:
+            self._pipe.send_bytes(self._dumps((kind, content)))
+
+    def put_nowait(self, record: logging.LogRecord) -> None:
+        self.send("message", record)
+
+
+def _serve(work: Work[Any] | None, pipe: Connection, others: list[Connection], parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     for other in others:
         other.close()
+    outbox = _Outbox(pipe, pickle.dumps if work else cloudpickle.dumps)
+    log = logging.getLogger("flowcore")
+    log.handlers, log.propagate, notices.filters = [QueueHandler(outbox)], False, []  # type: ignore
+    notices.setLevel(logging.INFO)
     try:
         while os.getppid() == parent:
-            position = pipe.recv()
+            message = pipe.recv()
             try:
-                answer: tuple[bool, object] = True, work.do(position)
+                if isinstance(message, bytes):
+                    work = _unpacked(message)
+                    continue
+                answer = "result", work and work.do(message)
             except (InputError, SolverError, RunError) as error:
-                answer = False, error
+                answer = "error", error
             sys.stdout.flush()
-            pipe.send(answer)
+            outbox.send(*answer)
     except (EOFError, ConnectionError):  # the parent is gone
         pass
 
 
-def _lost(worker: BaseProcess, item: str) -> RunError:
-    worker.join(5)
-    code = worker.exitcode or 0
+def _unpacked(parcel: bytes) -> Work[Any]:
+    try:
+        return cloudpickle.loads(parcel)
+    except Exception as error:
+        raise RunError(
+            f"a spawned worker cannot load the work, so use one worker (-j 1): {explain(error)}"
+        ) from error
+
+
+def _status(process: Any, patience: float | None = None) -> int:
+    """Of a forked or a spawned worker, once it has ended."""
+    if isinstance(process, subprocess.Popen):
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(patience)
+        return process.returncode or 0
+    process.join(patience)
+    return process.exitcode or 0
+
+
+def _lost(worker: Any, item: str) -> RunError:
+    code = _status(worker, 5)
     fate = (
         f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
     )

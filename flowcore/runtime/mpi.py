@@ -13,7 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 from flowcore.errors import InputError, RunError, SolverError
-from flowcore.runtime.launcher import Launcher
+from flowcore.numerics.kernel_cache import notices
+from flowcore.runtime.launcher import Launcher, srun_serves_mpi
 from flowcore.runtime.pool import Pool, Result, Work, explain
 
 _BATCHES_A_RANK = 8
@@ -38,6 +39,17 @@ class MpiPool(Pool):
         self._neighbours = int(node.size)
         node.Free()
         self._working = False
+        self._untold: list[logging.LogRecord] = []
+        if not self.leads:
+            notices.addFilter(self._keep_for_the_leader)
+
+    def close(self) -> None:
+        notices.removeFilter(self._keep_for_the_leader)
+
+    def _keep_for_the_leader(self, record: logging.LogRecord) -> bool:
+        """It alone speaks, so that a thousand ranks do not each say the same."""
+        self._untold.append(record)
+        return False
 
     @property
     def neighbours(self) -> int:
@@ -55,6 +67,11 @@ class MpiPool(Pool):
         if not succeeded:
             raise result
         return result
+
+    def everywhere(self, function: Callable[[], Result]) -> list[Result]:
+        result = function()
+        _wait(self._world.Ibarrier().Test)
+        return self._world.gather(result) or []
 
     def fail(self, error: BaseException) -> None:
         """Return if every rank has failed alike. Otherwise report, and end the whole job."""
@@ -81,7 +98,9 @@ class MpiPool(Pool):
         # A rank's first item is its own number, so that no one waits for the leader to start.
         batch = range(self._world.rank, min(self._world.rank + 1, len(work.items)))
         while batch:
-            self._world.send(_attempt(work, batch), dest=0)
+            results = _attempt(work, batch)
+            untold, self._untold = self._untold, []
+            self._world.send((results, untold), dest=0)
             _wait(lambda: self._world.Iprobe(source=0))
             batch = self._world.recv(source=0)
 
@@ -108,7 +127,9 @@ class MpiPool(Pool):
         while left:
             _wait(lambda: not own.empty() or self._world.Iprobe(status=status))
             remote = own.empty()
-            results = self._world.recv(source=status.source) if remote else own.get()
+            results, untold = self._world.recv(source=status.source) if remote else (own.get(), [])
+            for record in untold:
+                notices.handle(record)
             if isinstance(results, Exception):
                 raise results
             if remote:
@@ -153,10 +174,34 @@ def _initialised(launcher: Launcher) -> Any:
     if launcher.open_mpi is not None and launcher.open_mpi != (vendor == "Open MPI"):
         raise RunError(f"{mismatch}. {_REMEDY}")
     if not MPI.Is_initialized():
+        if launcher.name == "srun" and vendor == "Open MPI":
+            _require_pmix(launcher)
         MPI.Init_thread(MPI.THREAD_FUNNELED)
-    if MPI.COMM_WORLD.size != launcher.size:
+    seen = MPI.COMM_WORLD.size
+    if launcher.size is None and launcher.rank >= seen:
+        alone = f"{mismatch}: it started rank {launcher.rank}, which MPI sees alone. {_REMEDY}"
+        if launcher.rank == 1:  # rank 0, which reports as a rule, cannot know
+            logging.getLogger("flowcore").error("%s", alone)
+        raise RunError(alone)
+    if launcher.size not in (None, seen):
+        plugin = "pmix" if vendor == "Open MPI" else "pmi2"
+        remedy = f"Use `srun --mpi={plugin}`." if launcher.name == "srun" else _REMEDY
         raise RunError(
-            f"{mismatch}: it started {launcher.size} ranks, and MPI sees {MPI.COMM_WORLD.size}. "
-            f"{_REMEDY} With srun, choose its --mpi plugin."
+            f"{mismatch}: it started {launcher.size} ranks, and MPI sees {seen}. {remedy} "
+            "For a run of its own on local workers, set FLOWCORE_MPI=0."
         )
     return MPI
+
+
+def _require_pmix(launcher: Launcher) -> None:
+    """Without PMIx, Open MPI prints a page for each rank and aborts, unless built for SLURM."""
+    if "PMIX_RANK" in os.environ or os.environ.get("FLOWCORE_MPI") == "1":
+        return
+    remedy = "Use `srun --mpi=pmix`, or set SLURM_MPI_TYPE=pmix"
+    if not srun_serves_mpi():
+        raise RunError(
+            f"srun has no MPI plugin, and Open MPI needs one. {remedy}. "
+            "FLOWCORE_MPI=1 tries without it, and FLOWCORE_MPI=0 uses local workers."
+        )
+    if launcher.rank == 0:
+        logging.getLogger("flowcore").warning("Open MPI may not start without PMIx. %s.", remedy)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from flowcore.errors import InputError, RunError, SolverError
+from flowcore.runtime.cores import allowed_cores, cpu_quota
 from flowcore.runtime.progress import progress
 
 Result = TypeVar("Result")
@@ -48,6 +49,11 @@ class Pool:
         """How many of the workers share this machine."""
         return self.size
 
+    def threads(self, tasks: int) -> int:
+        """With fewer tasks than workers, each gets the idle ones' cores, if it may run on them."""
+        share = self.neighbours // max(1, min(tasks, self.neighbours))
+        return int(min(share, len(allowed_cores()), cpu_quota()))
+
     def map(
         self,
         task: Callable[[int], Result],
@@ -72,6 +78,13 @@ class Pool:
     def once(self, function: Callable[[], Result]) -> Result:
         """Run on the leader alone, and give everyone its result or its error."""
         return function()
+
+    def everywhere(self, function: Callable[[], Result]) -> list[Result]:
+        """Run on each rank. The leader gets the results in rank order, and the others none."""
+        return [function()]
+
+    def close(self) -> None:
+        """End any workers that are waiting for more."""
 
     def _run(self, work: Work[Result], finish: Callable[[int, Result], None]) -> None:
         for position in range(len(work.items)):

@@ -1,0 +1,44 @@
+"""Local workers that are spawned, as on macOS, and not forked."""
+
+import logging
+import os
+import signal
+import threading
+
+import psutil
+import pytest
+
+from flowcore import RunError
+from flowcore.runtime.workers import open_pool
+
+
+@pytest.fixture(autouse=True)
+def spawned(monkeypatch):
+    monkeypatch.setenv("FLOWCORE_WORKERS", "spawn")
+    monkeypatch.delattr(os, "fork")
+
+
+def test_spawned_workers_serve_each_phase_and_a_lost_one_is_named(caplog):
+    class Answer(int):
+        """Known to no module, as one typed in a notebook."""
+
+    def answer(item):
+        logging.getLogger("flowcore").warning("item %d", item)
+        return Answer(item * factor), os.getpid()
+
+    processes = set()
+    with open_pool(2, False) as pool:
+        for factor in (2, 3):
+            values, workers = zip(*pool.map(answer, range(3), str), strict=True)
+            assert values == (0, factor, 2 * factor) and type(values[0]) is Answer
+            processes |= set(workers)
+        assert len(processes - {os.getpid()}) == 2 and caplog.messages.count("item 2") == 2
+        with pytest.raises(RunError, match="^1: its worker was killed by SIGKILL"):
+            pool.map(lambda item: item and signal.raise_signal(signal.SIGKILL), range(2), str)
+    assert not any(map(psutil.pid_exists, processes))
+
+
+def test_work_that_cannot_be_sent_gets_a_remedy():
+    guard = threading.Lock()
+    with open_pool(2, False) as pool, pytest.raises(RunError, match="cannot be sent.*-j 1"):
+        pool.map(lambda _: guard.locked(), range(2), str)
