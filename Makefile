@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+SPREAD := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test test-cluster test-minimum test-newest lint docs
 
 install: .venv/product
 
@@ -10,7 +11,15 @@ demo: .venv/product
 	$(BIN)/flowcore demo demo
 
 test: .venv/extras-test,mpich
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(SPREAD)
+
+# SLURM on two hosts in namespaces of their own. It needs root, and the packages in .ci/run.
+test-cluster: .venv/extras-test,mpich
+	$(BIN)/python -m pytest tests/cluster
+
+# The oldest dependencies that pyproject.toml allows, and the newest Python on this machine.
+test-minimum test-newest: | $(BIN)/python
+	$(BIN)/python .ci/other_versions.py $(@:test-%=%) $(SPREAD)
 
 lint: .venv/extras-lint
 	$(BIN)/ruff check .
