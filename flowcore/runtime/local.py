@@ -14,23 +14,20 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, wait
 from typing import Any
-
-import cloudpickle
 
 from flowcore.errors import InputError, RunError, SolverError
 from flowcore.numerics.kernel_cache import notices
 from flowcore.runtime.pool import Pool, Result, Work, explain
 
 _PR_SET_PDEATHSIG = 1
-# Ctrl-C is ignored from the first line: the parent hears it, and ends its workers.
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 _SPAWNED = """
-import signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
+import sys
 descriptor, parent, *sys.path[:] = sys.argv[1:]
 from flowcore.runtime.process import tune_process
 tune_process()
@@ -54,6 +51,10 @@ class LocalPool(Pool):
         self.size, self._spawns = size, start_method() == "spawn"
         self._workers: dict[Connection, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Work that is sent to a worker refers to the pool, but not to the other workers."""
+        return vars(self) | {"_workers": {}}
+
     def close(self) -> None:
         while self._workers:
             pipe, process = self._workers.popitem()
@@ -68,7 +69,8 @@ class LocalPool(Pool):
         try:
             parcel = _packed(work) if self._spawns else None
             while len(self._workers) < count:
-                self._start(work)
+                with _stops_deferred():
+                    self._start(work)
             self._share(work, parcel, list(self._workers)[:count], finish)
         except BaseException:
             self.close()
@@ -134,10 +136,26 @@ class LocalPool(Pool):
                 finish(position, content)
 
 
-def _packed(work: Work[Result]) -> bytes:
-    """Closures, and classes defined in a script or a notebook, travel by value."""
+@contextmanager
+def _stops_deferred() -> Iterator[None]:
+    """Python drops a KeyboardInterrupt that is raised within its own handlers of a fork."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
     try:
-        return cloudpickle.dumps(work)
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _by_value(content: object) -> bytes:
+    """A pickle that may hold closures, and classes defined in a script or a notebook."""
+    import cloudpickle
+
+    return cloudpickle.dumps(content)
+
+
+def _packed(work: Work[Result]) -> bytes:
+    try:
+        return _by_value(work)
     except Exception as error:
         raise RunError(
             f"the work cannot be sent to spawned workers ({error}). Let the stage or solver open "
@@ -160,13 +178,14 @@ class _Outbox:
 
 
 def _serve(work: Work[Any] | None, pipe: Connection, others: list[Connection], parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends its workers
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     for other in others:
         other.close()
-    outbox = _Outbox(pipe, pickle.dumps if work else cloudpickle.dumps)
+    outbox = _Outbox(pipe, pickle.dumps if work else _by_value)
     log = logging.getLogger("flowcore")
     log.handlers, log.propagate, notices.filters = [QueueHandler(outbox)], False, []  # type: ignore
     notices.setLevel(logging.INFO)
@@ -188,7 +207,7 @@ def _serve(work: Work[Any] | None, pipe: Connection, others: list[Connection], p
 
 def _unpacked(parcel: bytes) -> Work[Any]:
     try:
-        return cloudpickle.loads(parcel)
+        return pickle.loads(parcel)
     except Exception as error:
         raise RunError(
             f"a spawned worker cannot load the work, so use one worker (-j 1): {explain(error)}"
