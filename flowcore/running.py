@@ -13,6 +13,7 @@ from typing import Any
 
 from flowcore.data.dataset import Dataset
 from flowcore.errors import InputError
+from flowcore.flow.agreement import require_agreement
 from flowcore.flow.chain import deliver, fold, sinks
 from flowcore.flow.fingerprint import named_paths
 from flowcore.flow.model import Flow, flow_of_mapping, load_flow
@@ -65,6 +66,8 @@ def run_flow(
     record_path, report_path = companions(_outputs(flow)[0])
     files = [*flow.outputs, record_path, report_path]
     workspace = pool.once(lambda: Workspace.around(files, _scratch(flow)))
+    if pool.kind == "mpi":
+        require_agreement(flow, workspace, pool)
     with ExitStack() as cleanup:
         pool.once(lambda: cleanup.enter_context(workspace.claimed()))
         run = Run(pool, DiskStore(workspace.scratch), flow.settings.seed, workspace.unfinished)
@@ -177,6 +180,12 @@ def planned(flow: Flow, pool: Pool, may_work: bool = False, logs: bool = True) -
             )
             whole = True
         yield Planned(reached[0], whole, workspace.scratch, run.warnings)
+
+
+def checked_ranks(flow: Flow, pool: Pool) -> dict[str, list[int]]:
+    """Only what a run under MPI checks first. The leader gets each host's ranks."""
+    workspace = pool.once(lambda: Workspace.around(_outputs(flow), _scratch(flow)))
+    return require_agreement(flow, workspace, pool)
 
 
 def budget_of(dataset: Dataset) -> Budget:

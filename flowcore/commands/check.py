@@ -10,7 +10,7 @@ from flowcore.data.cells import Binned
 from flowcore.data.partition import Tiles
 from flowcore.flow.model import Flow, load_flow
 from flowcore.report.record import completions, last_gridded
-from flowcore.running import budget_of, planned
+from flowcore.running import budget_of, checked_ranks, planned
 from flowcore.runtime.budget import size
 from flowcore.runtime.pool import Pool
 from flowcore.runtime.workers import open_pool
@@ -21,9 +21,22 @@ _COUNTED_AT_ONCE = 2**22
 
 def check(path: Path, variables: dict[str, str], jobs: int | None) -> None:
     with open_pool(jobs, shows_progress=True) as pool:
-        # The header table goes in a temporary folder, which other nodes would not see.
-        here = Pool(shows_progress=True) if pool.kind == "mpi" else pool
-        pool.once(lambda: _check(load_flow(path, variables), here))
+        flow = load_flow(path, variables)
+        if pool.kind != "mpi":
+            return _check(flow, pool)
+        hosts = checked_ranks(flow, pool)
+        if pool.leads:
+            say_table((host, _in_runs(ranks)) for host, ranks in hosts.items())
+            say(
+                f"The flow is valid, and all {pool.size:,} ranks see the same input, scratch, "
+                "output and plugins. For its grid, memory and disk, check it without a launcher."
+            )
+
+
+def _in_runs(ranks: list[int]) -> str:
+    runs = np.split(ranks, np.flatnonzero(np.diff(ranks) != 1) + 1)
+    listing = ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"ranks {listing}" if len(ranks) > 1 else f"rank {listing}"
 
 
 def _check(flow: Flow, pool: Pool) -> None:

@@ -10,6 +10,7 @@ from flowcore.errors import RunError, blaming
 from flowcore.flow.fingerprint import history, keys_after, root_key
 from flowcore.flow.model import Flow
 from flowcore.flow.stage import InputStage
+from flowcore.runtime.meter import timing
 from flowcore.runtime.runtime import Run, Runtime, Step
 
 
@@ -56,7 +57,7 @@ def deliver(dataset: Dataset, run: Run) -> None:
 def _deliver(group: list[Watched]) -> None:
     runtime = group[0].runtime
     for each in group:
-        runtime.once(each.sink.open)
+        runtime.once(each.runtime.blaming()(each.sink.open))
 
     def show(block: int) -> list[list[Any]]:
         try:
@@ -74,7 +75,35 @@ def _deliver(group: list[Watched]) -> None:
         return entries
 
     blocks = len(group[0].blocks)
-    entries = runtime.reduce(show, blocks, conclude, "writing", lambda n: f"writing block {n}")
+    parts = runtime.map(show, blocks, "writing", lambda n: f"writing block {n}")
+    if any(each.sink.path for each in group):
+        _verify(group, parts)
+    entries = runtime.once(lambda: conclude(parts))
     for each, entry in zip(group, entries, strict=True):
         if entry:
             each.runtime.record(entry)
+
+
+def _verify(group: list[Watched], parts: list[list[list[Any]]]) -> None:
+    """Read back what each block's writer says it wrote, now that none is still writing."""
+    runtime = group[0].runtime
+    receipts = runtime.once(
+        lambda: [
+            (each.sink.path, receipt)
+            for part in parts
+            for each, collected in zip(group, part, strict=True)
+            for receipt in collected
+            if each.sink.path and hasattr(receipt, "intact")
+        ]
+    )
+
+    def check(number: int) -> None:
+        with timing("verify"):
+            if not receipts[number][1].intact():
+                raise RunError(
+                    "it does not hold what was written, so it is not kept. The file system has "
+                    "lost a write: on NFS, mount it with locks (no `nolock` or `local_lock`). Run "
+                    "the same command to write it again."
+                )
+
+    runtime.map(check, len(receipts), "verifying", lambda number: str(receipts[number][0]))

@@ -44,12 +44,16 @@ def named_paths(stage: Stage) -> list[Path]:
 
 def root_key(first: Stage, seed: int) -> str:
     """Of the first stage, the seed and the installed code. The scan adds the traces."""
-    # A plugin under development changes without a new version; `auto` may use any solver.
+    return _digest([seed, versions(), code_digest(), *_described(first)], [])
+
+
+def code_digest() -> str:
+    """A plugin under development changes without a new version; `auto` may use any solver."""
     code = set(Path(__file__).parents[1].rglob("*.py"))
     for plugin in registry().packages:
         if path := _file_of(plugin):
             code |= set(path.parent.glob("*.py")) if _in_a_package(path) else {path}
-    return _digest([seed, versions(), *_described(first)], sorted(code))
+    return _digest(sorted(_digest([], [path]) for path in code), [])  # wherever they are installed
 
 
 def keys_after(key: str, stages: Sequence[Stage]) -> list[str]:
@@ -90,7 +94,7 @@ def _described(stage: Stage) -> list[object]:
     return [stage.name, stage.model_dump(), code]
 
 
-def _digest(values: list[object], files: Iterable[Path]) -> str:
+def _digest(values: Sequence[object], files: Iterable[Path]) -> str:
     digest = xxhash.xxh3_128(json.dumps(values, default=_plain).encode())
     for path in files:
         status = path.stat()

@@ -41,7 +41,11 @@ class Writer(ABC):
 
     @abstractmethod
     def write(self, rows: np.ndarray, traces: Traces) -> Any:
-        """Write one of the dataset's `blocks`. Each comes once, in any order, on any process."""
+        """Write one of the dataset's `blocks`. Each comes once, in any order, on any process.
+
+        If what it returns has a method `intact()`, that is called on some process once all blocks
+        are written. Unless it finds the block as it was written, the run fails.
+        """
 
     def commit(self, written: list[Any]) -> None:  # noqa: B027
         """Called on one process with what each `write` returned. The output then gets its name."""

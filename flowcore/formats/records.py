@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flowcore.data.traces import Traces
+from flowcore.errors import RunError
 from flowcore.formats.format import Writer
 from flowcore.formats.rows import write_rows
 
@@ -24,8 +25,16 @@ class RecordWriter(Writer):
 
     def begin(self) -> None:
         with self.path.open("xb") as file:
-            file.write(self.preamble)
             file.truncate(self.size)
+        write_rows(self.path, 0, np.arange(1), np.frombuffer(self.preamble, np.uint8)[None])
 
     def write(self, rows: np.ndarray, traces: Traces) -> Any:
         return write_rows(self.path, len(self.preamble), *self.encode(rows, traces))
+
+    def commit(self, written: list[Any]) -> None:
+        with self.path.open("rb") as file:
+            if file.read(len(self.preamble)) != self.preamble or file.seek(0, 2) != self.size:
+                raise RunError(
+                    f"{self.path} has lost the start or the length that it was given, so it is "
+                    "not kept. Run the same command to write it again."
+                )

@@ -7,6 +7,7 @@ between polls, because a spinning rank would take a core from a working one.
 import logging
 import os
 import queue
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -34,7 +35,8 @@ class MpiPool(Pool):
 
         self._world = pkl5.Intracomm(mpi.COMM_WORLD.Dup())
         self._failures = mpi.COMM_WORLD.Dup()
-        self.size, self.leads = self._world.size, self._world.rank == 0
+        self.size, self.rank = self._world.size, self._world.rank
+        self.leads = self.rank == 0
         node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
         self._neighbours = int(node.size)
         node.Free()
@@ -60,7 +62,7 @@ class MpiPool(Pool):
         if self.leads:
             try:
                 outcome = True, function()
-            except InputError as error:
+            except (InputError, SolverError, RunError) as error:
                 outcome = False, error
         _wait(self._world.Ibarrier().Test)
         succeeded, result = self._world.bcast(outcome)
@@ -77,7 +79,7 @@ class MpiPool(Pool):
         """Return if every rank has failed alike. Otherwise report, and end the whole job."""
         patience = 0 if self.leads and self._working else 2 if self.leads else 4
         if not _wait(self._failures.Ibarrier().Test, patience):
-            rank = "" if self.leads else f"rank {self._world.rank}: "
+            rank = "" if self.leads else f"{socket.gethostname()} (rank {self.rank}): "
             stopped = isinstance(error, KeyboardInterrupt)
             message = "stopped. Run the same command to resume." if stopped else explain(error)
             logging.getLogger("flowcore").error("%s%s", rank, message)
@@ -96,7 +98,7 @@ class MpiPool(Pool):
 
     def _follow(self, work: Work[Result]) -> None:
         # A rank's first item is its own number, so that no one waits for the leader to start.
-        batch = range(self._world.rank, min(self._world.rank + 1, len(work.items)))
+        batch = range(self.rank, min(self.rank + 1, len(work.items)))
         while batch:
             results = _attempt(work, batch)
             untold, self._untold = self._untold, []

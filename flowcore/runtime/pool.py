@@ -38,6 +38,7 @@ class Pool:
 
     kind = "process"
     size = 1
+    rank = 0
     leads = True
     """Whether this process is the one that reports and that gets every result."""
 

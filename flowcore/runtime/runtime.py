@@ -128,8 +128,7 @@ class Runtime:
 
     def threads(self, tasks: int) -> int:
         """How many cores each of so many tasks may use: more than one if workers would be idle."""
-        workers = self._run.pool.neighbours
-        return max(1, workers // max(1, min(tasks, workers)))
+        return self._run.pool.threads(tasks)
 
     def shelf(self, name: str, resumes: bool = False) -> Shelf:
         """A place on scratch for numbered parts, named in lower-case letters, digits and `_`.

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import xxhash
 
@@ -56,6 +57,27 @@ class Workspace:
             self._discard(_PASSING)
             cleanup.callback(self._discard, _PASSING)
             yield
+
+    @contextmanager
+    def marked(self, once: Callable[[Callable[[], Any]], Any]) -> Iterator[list[Path]]:
+        """A new file in each folder that a run writes, made `once`, for other nodes to look for."""
+
+        def mark() -> list[Path]:
+            name = f".flowcore.{secrets.token_hex(4)}.mark"
+            folders = dict.fromkeys([*(p.parent for p in self.unfinished.values()), self.scratch])
+            for folder in folders:
+                _make_folder(folder, cleanup)
+                try:
+                    (folder / name).touch()
+                except OSError as error:
+                    raise InputError(
+                        f"{folder} cannot be written: {error.strerror}. Write somewhere else."
+                    ) from None
+                cleanup.callback(_remove, folder / name)
+            return [folder / name for folder in folders]
+
+        with ExitStack() as cleanup:
+            yield once(mark)
 
     def keep_only(self, keys: Collection[str]) -> None:
         """Delete the saved work of any other flow or input.
