@@ -23,7 +23,7 @@ default=$(scontrol show config | awk '$1 == "MpiDefault" { print $3 }')
 if [[ -z ${SLURM_MPI_TYPE:-} && $default =~ ^(none|\(null\))$ ]]; then
   python=$(dirname "$(realpath "$(command -v flowcore)")")/python
   [[ -x $python ]] || python=python3
-  case $("$python" -m mpi4py --mpi-lib-version 2>&1) in
+  case $("$python" -m mpi4py --mpi-lib-version 2>&1 | tr -d '\0') in
     *"Open MPI"*) export SLURM_MPI_TYPE=pmix ;;
     *) export SLURM_MPI_TYPE=pmi2 ;;
   esac
