@@ -32,7 +32,11 @@ def reference() -> str:
                 lines += [f"### {name}", "", summary(plugin), "", *_table(plugin)]
                 if name in _PARTS:
                     lines += [f"{_PARTS[name][0]}:", "", *_table(_PARTS[name][1])]
-    return "\n".join(lines)
+    lines += ["## Formats", "", "| Name | Endings | What it is |", "|---|---|---|"]
+    for name, kind in registry().classes["format"].items():
+        if registry().packages[kind].split()[0] == "flowcore":
+            lines.append(f"| `{name}` | {' '.join(kind.suffixes).strip()} | {summary(kind)} |")
+    return "\n".join([*lines, ""])
 
 
 if __name__ == "__main__":

@@ -1,45 +1,108 @@
-"""What a release offered stays on offer. Add to released.json; never take from it."""
+"""What a release offered stays on offer, and what it stored still opens.
 
-import inspect
+Each folder of `released` was written by that release. Add to them; never change one.
+"""
+
 import json
+import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
-import typer
+import pytest
 
 import flowcore
-from flowcore import cli
-from flowcore.flow.model import Settings
-from flowcore.flow.schema import parameter_rows
-from flowcore.parameters import keys_of
-from flowcore.registry import registry
-from making import noise, run
+from flowcore.diagnostics import quality_db
+from making import Written
+
+RELEASED = Path(__file__).with_name("released")
+RELEASES = sorted(path.parent.name for path in RELEASED.glob("*/interface.json"))
+# It took an internal type, and was documented nowhere.
+NEVER_PUBLIC = {("flowcore.TraceStage", "plan")}
 
 
-def offered(folder):
-    """Every public name, by where it is used."""
-    np.save(folder / "in.npy", noise(12, 8))
-    stages = {"complete": {"solver": "pocs", "holdout": 0.2}}, {"write": {"path": "out.npy"}}
-    record = run(folder, {"read": {"path": "in.npy", "dt": 0.004}}, *stages)
-    names = {"flowcore": flowcore.__all__, "flow": keys_of(Settings), "run record": list(record)}
-    for name in ("complete", "run", "solve", "solve_in_patches", "Estimate", "Window", "Points"):
-        names[f"flowcore.{name}"] = list(inspect.signature(getattr(flowcore, name)).parameters)
-    for kind, classes in registry().classes.items():
-        names |= {
-            f"{kind} {name}": [row[0] for row in parameter_rows(plugin)]
-            for name, plugin in classes.items()
-            if kind != "format"
+@pytest.fixture(params=RELEASES)
+def stored(request, tmp_path, monkeypatch):
+    shutil.copytree(RELEASED / request.param, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def broken(then, now, place=()):
+    """Where a name is gone, a default or a place has changed, or something new is required."""
+    if isinstance(then, dict):
+        for name, value in then.items():
+            if (*place, name) not in NEVER_PUBLIC:
+                yield from (
+                    broken(value, now[name], (*place, name)) if name in now else [(*place, name)]
+                )
+        added = {name: value for name, value in now.items() if name not in then}
+        required = [name for name, v in added.items() if isinstance(v, list) and v[1] == "required"]
+        yield from ((*place, name) for name in required)
+    elif isinstance(then, list):
+        if then[0] not in (None, now[0]) or then[1] not in ("required", now[1]):
+            yield (*place, then, now)
+    elif then != now:
+        yield place
+
+
+def test_no_name_default_or_field_has_changed(stored):
+    today = runpy.run_path(str(RELEASED / "interface.py"))["interface"]()
+    assert list(broken(json.loads(Path("interface.json").read_text()), today)) == []
+
+
+def test_the_comparison_finds_each_kind_of_break():
+    then = {"f": {"a": [0, "required"], "b": [1, "2"]}}
+    assert not list(broken(then, {"f": {"a": [0, "1"], "b": [1, "2"], "c": [None, "3"]}}))
+    for change in ({"b": [1, "3"]}, {"b": [2, "2"]}, {"c": [2, "required"]}):
+        assert list(broken(then, {"f": then["f"] | change}))
+    assert list(broken(then, {"f": {"a": [0, "required"]}}))
+
+
+def missing_keys(then, now, place=()):
+    if isinstance(then, dict):
+        for key, value in then.items():
+            yield from (
+                missing_keys(value, now[key], (*place, key)) if key in now else [(*place, key)]
+            )
+    elif isinstance(then, list) and then and now:
+        for pair in zip(then, now, strict=False):
+            yield from missing_keys(*pair, place)
+
+
+def test_a_stored_flow_gives_its_traces_and_every_key_of_its_record(stored):
+    record = flowcore.run("flow.yaml", {"output": "again"}, jobs=1)
+    then, now = Written("filled.sgy"), Written("again.sgy")
+    assert quality_db(then.samples, now.samples) > 30
+    for name in ("fldr", "tracf", "offset", "sx", "gx", "cdpx", "trid", "uint1", "mute"):
+        assert np.array_equal(then[name], now[name]), name
+    assert np.load("filled.npy").shape == np.load("again.npy").shape
+    old = json.loads(Path("filled.sgy.run.json").read_text())
+    del old["timings"]["stages"]  # named after the work that was done
+    for window in old["window_details"]:
+        del window["seconds"]
+    for each in (old, record):
+        each["flow"]["stages"] = {
+            k: v for stage in each["flow"]["stages"][:-1] for k, v in stage.items()
         }
-    for name, command in typer.main.get_command(cli.app).commands.items():
-        names[f"command {name}"] = [
-            flag for each in command.params for flag in each.opts if flag[0] == "-"
-        ]
-    return names
+    assert list(missing_keys(old, record)) == []
+    assert (old["version"], old["traces"]) == (record["version"], record["traces"])
 
 
-def test_no_released_name_is_gone(tmp_path):
-    released = json.loads(Path(__file__).with_name("released.json").read_text())
-    today = offered(tmp_path)
-    assert {
-        place: sorted(set(names) & set(today[place])) for place, names in released.items()
-    } == released
+def test_a_stored_records_flow_runs_again(stored):
+    flow = json.loads(Path("filled.sgy.run.json").read_text())["flow"]
+    then = Written("filled.sgy").samples
+    flowcore.run(flow, jobs=1)
+    assert quality_db(then, Written("filled.sgy").samples) > 30
+
+
+def test_stored_outputs_open_whole(stored, command):
+    then = Written("filled.sgy")
+    for name in ("filled.sgy", "filled.su"):
+        traces = flowcore.read(name)
+        assert np.array_equal(traces.samples, then.samples) and traces.dt == 0.004
+        assert np.array_equal(traces.receiver, then.receiver)
+        assert np.array_equal(traces.headers[flowcore.headers.FOLD], then["uint1"])
+    assert np.array_equal(flowcore.read("filled.npy", dt=0.004).samples, then.samples)
+    said, old = json.loads(command("info", "filled.sgy", "--json")[1]), Path("info.json")
+    assert {key: said[key] for key in json.loads(old.read_text())} == json.loads(old.read_text())

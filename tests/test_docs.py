@@ -7,7 +7,7 @@ import shlex
 import pytest
 
 import flowcore
-from flowcore import diagnostics, hooks, numerics, testing
+from flowcore import diagnostics, hooks, numerics, testing, toolkit
 from making import ROOT
 
 DOCS = ROOT / "docs"
@@ -43,6 +43,14 @@ def test_the_examples_run(page, command, tmp_path, monkeypatch):
         assert flowcore.run(name, jobs=1)["traces"]["made"] > 0
 
 
+@pytest.mark.parametrize(
+    ("page", "example"), [("plugins", "GatherStage"), ("plugins", "Format"), ("python", "compare")]
+)
+def test_an_example_is_short(page, example):
+    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.M | re.S)
+    assert len(next(code for code in blocks if f"flowcore.{example}" in code).splitlines()) < 30
+
+
 def test_the_reference_is_current():
     generated = runpy.run_path(DOCS / "generate_reference.py")["reference"]()
     assert (DOCS / "reference.md").read_text(encoding="utf-8") == generated, "run `make docs`"
@@ -52,7 +60,9 @@ def test_every_hook_and_public_name_is_documented():
     text = (DOCS / "python.md").read_text() + (DOCS / "plugins.md").read_text()
     names = [name for name in vars(hooks) if name.startswith("flowcore_")]
     names += [
-        name for module in (flowcore, numerics, diagnostics, testing) for name in module.__all__
+        name
+        for module in (flowcore, numerics, diagnostics, testing, toolkit)
+        for name in module.__all__
     ]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
 

@@ -60,7 +60,7 @@ def expand(patterns: Sequence[Path]) -> list[Path]:
 
 def read_options(given: Mapping[str, Any], name: str | None = None) -> dict[str, ReadOptions]:
     """The options as each format that takes them all would read them. Raises as pydantic does."""
-    kinds = [find_plugin("format", name)()] if name else formats()
+    kinds, given = [find_plugin("format", name)()] if name else formats(), _stated(given)
     takers = [kind for kind in kinds if set(given) <= set(keys_of(kind.Reading))]
     if not takers:
         refuse_unknown(given, [key for kind in kinds for key in keys_of(kind.Reading)])
@@ -82,7 +82,7 @@ def open_source(
     """Open files of one format: the one named, or the one that they show. No sample is kept."""
     paths = expand(patterns)
     kinds = [find_plugin("format", name)() if name else _format_of(path) for path in paths]
-    given = {key: value for key, value in (options or {}).items() if value is not None}
+    given = _stated(options or {})
     kind = kinds[0]
     for path, other in zip(paths, kinds, strict=True):
         if other.name != kind.name:
@@ -100,6 +100,11 @@ def open_source(
     source.t0 = source.t0 if settled.t0 is None else settled.t0
     source.null_value = source.null_value if settled.null_value is None else settled.null_value
     return source
+
+
+def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
+    """An empty option says nothing, so it suits any format."""
+    return {key: value for key, value in options.items() if value is not None and value != {}}
 
 
 def _shape(kind: Format) -> str:

@@ -81,7 +81,13 @@ class Read(InputStage):
     @model_serializer(mode="wrap")
     def _with_format_options(self, handler: Any, info: Any) -> dict[str, Any]:
         options = self._options.model_dump(mode=info.mode, exclude_defaults=info.exclude_defaults)
-        return options | {k: v for k, v in handler(self).items() if k in type(self).model_fields}
+        others = [] if info.exclude_defaults else self.borrowed()
+        unset = {key: None for model in others for key in keys_of(model)}
+        return (
+            unset
+            | options
+            | {k: v for k, v in handler(self).items() if k in type(self).model_fields}
+        )
 
     @field_validator("where")
     @classmethod
