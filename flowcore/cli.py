@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -34,6 +34,11 @@ Interval = Annotated[
     float | None, typer.Option(help="Sample interval in seconds, if the file does not give it.")
 ]
 Velocity = Annotated[Path | None, typer.Option(help="A table of time and RMS velocity.")]
+Keyed = list[str] | None
+
+
+def _keyed(form: str, help: str) -> Any:
+    return typer.Option(metavar=form, help=help)
 
 
 @app.callback(invoke_without_command=True)
@@ -63,32 +68,51 @@ def check(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
 
 @app.command()
 def fill(
-    input: Path,
+    input: Annotated[list[Path], typer.Argument(help="One file or more, or a quoted pattern.")],
     output: Path,
     velocity: Velocity = None,
     dt: Interval = None,
     solver: Annotated[str, typer.Option(help="`flowcore plugins` lists them.")] = "auto",
     keep_recorded: Annotated[
-        bool, typer.Option("--keep-recorded", help="Do not denoise the recorded traces.")
+        bool, typer.Option("--keep-recorded", help="Return each live input trace as it came.")
     ] = False,
     onto: Annotated[
         Path | None,
         typer.Option(help="Predict at these positions: a table of sx, sy, gx, gy, or SEG-Y or SU."),
     ] = None,
+    upsample: Annotated[
+        Keyed, _keyed("N|AXIS=N", "Put N - 1 new traces between neighbours, on all axes or these.")
+    ] = None,
+    axes: Annotated[
+        Keyed, _keyed("NAME[=STEP],...", "The grid's axes. Default: chosen from the traces.")
+    ] = None,
+    window: Annotated[Keyed, _keyed("AXIS=CELLS", "The size of a window.")] = None,
+    where: Annotated[Keyed, _keyed("HEADER=LOW[:HIGH]", "Read only these traces.")] = None,
+    header: Annotated[Keyed, _keyed("HEADER=BYTE[:TYPE]", "A header at other bytes.")] = None,
+    byte_order: Annotated[str | None, typer.Option(metavar="big|little")] = None,
+    read: Annotated[Keyed, _keyed("KEY=VALUE", "Any key of the `read` stage.")] = None,
+    nmo: Annotated[Keyed, _keyed("KEY=VALUE", "Any key of the `nmo` stage.")] = None,
     jobs: Jobs = None,
 ) -> None:
     """Work out a flow from the data, save it as OUTPUT.flow.yaml, and run it."""
     from flowcore.commands.fill import fill
+    from flowcore.commands.settings import factors, keyed, read_keys
     from flowcore.filling.options import FillOptions
+    from flowcore.parameters import validated
 
-    options = FillOptions(
+    options = validated(
+        FillOptions,
         velocity=velocity and velocity.expanduser(),
         solver=solver,
         keep_recorded=keep_recorded,
         onto=onto and onto.expanduser(),
-        read={} if dt is None else {"dt": dt},
+        upsample=factors(upsample),
+        axes=keyed("--axes", axes, bare=True) or None,
+        window=keyed("--window", window),
+        nmo=keyed("--nmo", nmo),
+        read=read_keys(read, header, where, dt=dt, byte_order=byte_order),
     )
-    fill(input.expanduser(), output.expanduser(), options, jobs)
+    fill([path.expanduser() for path in input], output.expanduser(), options, jobs)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 from flowcore.completion.completed import Completed
 from flowcore.completion.pieces import Completion
+from flowcore.completion.restored import restored
 from flowcore.completion.selection import Rule, Sweep, decibels
 from flowcore.completion.transform import Transform
 from flowcore.data.cells import Binned
@@ -12,6 +13,7 @@ from flowcore.data.ordering import Gathers, Sorted
 from flowcore.data.partition import Chunks, Partition, Tiles
 from flowcore.data.reference import Reference
 from flowcore.data.traces import clear_outside, joined, merged
+from flowcore.data.upsampled import Upsampled
 from flowcore.errors import suggest
 from flowcore.formats.opening import open_source, read_options
 from flowcore.formats.tables.stations import open_stations
@@ -48,6 +50,7 @@ __all__ = [
     "Sweep",
     "Tiles",
     "Transform",
+    "Upsampled",
     "VelocityField",
     "View",
     "Watched",
@@ -70,6 +73,7 @@ __all__ = [
     "read_picks",
     "refuse_unknown",
     "resample",
+    "restored",
     "sampling",
     "spatial_axis",
     "suggest",

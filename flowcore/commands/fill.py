@@ -2,8 +2,7 @@
 
 import itertools
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,17 +15,29 @@ from flowcore.errors import InputError
 from flowcore.filling.options import FillOptions
 from flowcore.filling.proposal import Proposal, propose
 from flowcore.flow.model import FLOW_VERSION, validate_flow
+from flowcore.formats.format import ReadOptions
 from flowcore.formats.opening import open_source, require_file
+from flowcore.parameters import validated
 from flowcore.registry import registry
 from flowcore.running import run_flow
 from flowcore.runtime.workers import open_pool
+from flowcore.stages.read import Read
 from flowcore.terminal import printable, say
 
+_OPTIONS = {
+    "read": "--read KEY=VALUE (--header NAME=BYTE for a header map, --where NAME=VALUE to select)",
+    "nmo": "--nmo KEY=VALUE",
+    "bin": "--axes NAME=STEP,...",
+    "window": "--window AXIS=CELLS",
+}
 
-def fill(source: Path, output: Path, options: FillOptions, jobs: int | None) -> None:
-    with open_pool(jobs, shows_progress=True) as pool, _pointing_to_flows():
+
+def fill(sources: Sequence[Path], output: Path, options: FillOptions, jobs: int | None) -> None:
+    with open_pool(jobs, shows_progress=True) as pool, _pointing_to_options():
+        pool.once(lambda: _spare_the_last(sources, output))
         registry().find("solver", options.solver)
-        proposal = pool.once(lambda: proposed(source, options, output))
+        proposal = pool.once(lambda: proposed(sources, options, output))
+        source = sources[0] if len(sources) == 1 else list(sources)
         read, write = {"read": {"path": source, **options.read}}, {"write": {"path": output}}
         stages = proposal.stages(options, read, write)
         flow = validate_flow({"stages": stages}, lambda _: "fill", None)
@@ -40,25 +51,41 @@ def fill(source: Path, output: Path, options: FillOptions, jobs: int | None) -> 
 
 
 @contextmanager
-def _pointing_to_flows() -> Iterator[None]:
+def _pointing_to_options() -> Iterator[None]:
+    """A remedy is worded for flows. Say how `fill` takes it."""
     try:
         yield
     except InputError as error:
-        if not re.search(r"`(read|nmo|bin|window)`", str(error)):
+        if not (ways := [way for stage, way in _OPTIONS.items() if f"`{stage}`" in str(error)]):
             raise
+        raise InputError(f"{error} With `fill`, use {'; or '.join(ways)}.") from None
+
+
+def _spare_the_last(sources: Sequence[Path], output: Path) -> None:
+    """`fill shots/*.sgy`, with the output forgotten, must not overwrite the last shot."""
+    if len(sources) > 1 and output.exists() and not Path(f"{output}.flow.yaml").exists():
         raise InputError(
-            f"{error} `fill` has no such option: write a flow, and use `flowcore run`."
-        ) from None
+            f"the last name, {output}, is taken as the output, but it exists and `fill` did not "
+            "write it. Add the name of a new file."
+        )
 
 
-def proposed(path: Path, options: FillOptions, output: Path | None = None) -> Proposal:
-    """Scan the file, and work out its grid, windows and band."""
-    source = open_source([path], options.read)
+def proposed(
+    paths: Path | Sequence[Path], options: FillOptions, output: Path | None = None
+) -> Proposal:
+    """Scan the files, and work out their grid, windows and band."""
+    validated(ReadOptions, dt=options.read.get("dt"))
+    given = {"path": [paths] if isinstance(paths, Path) else list(paths), **options.read}
+    read = validate_flow({"stages": [{"read": given}]}, lambda _: "fill", None).stages[0][1]
+    assert isinstance(read, Read)
+    source = open_source(read.path, read.model_extra, read.format)
     if source.dt is None:
         raise InputError(f"{source.dt_problem} Give --dt in seconds, like --dt 0.004.")
+    if source.axes and read.where:
+        raise InputError(f"{source.name} is an array and has no headers. Leave out --where.")
     if options.velocity:
         require_file(options.velocity)
-    with scanned(source) as survey:
+    with scanned(source, read.where) as survey:
         return propose(survey, options, output)
 
 

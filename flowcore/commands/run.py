@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from flowcore.data.ledger import in_words
 from flowcore.flow.model import load_flow
 from flowcore.report.record import RunRecord
 from flowcore.running import companions, run_flow
@@ -17,10 +18,9 @@ def run(flow: Path, variables: dict[str, str], jobs: int | None) -> None:
 
 
 def summarise(record: RunRecord) -> None:
+    say(f"Of {record['input']['traces']:,} input traces, {in_words(record['accounting'])}")
     if counts := record["traces"]:
         say(", ".join(f"{count:,} {kind}" for kind, count in counts.items()) + " traces")
-    if dead := record["input"]["dead"]:
-        say("Dead in the input: " + ", ".join(f"{n:,} {cause}" for cause, n in dead.items()))
     if record["windows_resumed"]:
         say(f"Resumed {record['windows_resumed']:,} of {record['windows']:,} windows")
     if "holdout_db" in record:

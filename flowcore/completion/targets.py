@@ -13,7 +13,7 @@ from flowcore.data.cells import Places, blank, cell_places
 from flowcore.data.dataset import Dataset
 from flowcore.data.index import CellIndex
 from flowcore.data.partition import Chunks, grouped
-from flowcore.data.traces import joined
+from flowcore.data.traces import Traces, joined
 from flowcore.errors import InputError
 from flowcore.geometry import labels, placement
 from flowcore.geometry.grid import OFFSET_AXES, Box, nearest_cells
@@ -136,23 +136,30 @@ class Positions(Targets):
 
     def places(self, like: Dataset, rows: np.ndarray, keeps: bool, tile: Box | None) -> Places:
         headers, kind = self.stations.headers(rows), self.stations.positions
-        ends, (cells, reached) = fields.positions(headers, kind), self._cells(headers)
+        ends, cells = fields.positions(headers, kind), self._cells(headers)[0]
         labels.label_targets(self._theirs, headers, cells, self.binning.form)
         traces = blank(like, rows, headers, ends, self.grid.bearing.positions == "prestack")
+        recorded, met = self.recorded_at(self.binning, headers if keeps else headers[:0])
+        order = np.argsort(met)
+        return Places(traces, cells, joined(recorded or [traces])[order], met[order])
+
+    def recorded_at(self, binning: Binning, headers: np.ndarray) -> tuple[list[Traces], np.ndarray]:
+        """The live traces that stand at some of these positions, and at which."""
+        ends = np.hstack(fields.positions(headers, self.stations.positions))
+        cells, reached = self._cells(headers)
         recorded, slots = [], [np.zeros(0, np.int64)]
         tolerance = _SAME_PLACE * min(axis.step for axis in self.grid.axes)
         # Window by window, so that a shot's wide spread of midpoints is never read at once.
-        for _, at in grouped(self._windows.nearest(cells[reached])) if keeps else ():
+        for _, at in grouped(self._windows.nearest(cells[reached])):
             own = np.flatnonzero(reached)[at]
             low, high = cells[own].min(axis=0).tolist(), (cells[own].max(axis=0) + 1).tolist()
-            near = self.binning.gather(tuple(zip(low, high, strict=True)))
+            near = binning.gather(tuple(zip(low, high, strict=True)))
             found = near[near.traces.live].traces
             tree = spatial.KDTree(np.hstack([found.source, found.receiver]))
-            distance, which = tree.query(np.hstack(ends)[own], distance_upper_bound=tolerance)
+            distance, which = tree.query(ends[own], distance_upper_bound=tolerance)
             recorded.append(found[which[np.isfinite(distance)]])
             slots.append(own[np.isfinite(distance)])
-        order = np.argsort(met := np.concatenate(slots))
-        return Places(traces, cells, joined(recorded or [traces])[order], met[order])
+        return recorded, np.concatenate(slots)
 
     def _cells(self, headers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest cells of these positions, and which lie within a cell of the grid."""

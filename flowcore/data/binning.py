@@ -19,6 +19,8 @@ from flowcore.runtime.meter import timing
 if TYPE_CHECKING:
     from flowcore.data.dataset import Dataset
 
+Change = Callable[[Traces], Traces]
+
 
 @dataclass(frozen=True)
 class Gathered:
@@ -46,8 +48,12 @@ class Binning:
     table: HeaderTable
     grid: Grid
     index: CellIndex
-    changes: tuple[tuple[Callable[[Traces], Traces], bool], ...] = ()
+    changes: tuple[tuple[Change, bool], ...] = ()
     """What the stages since do to each trace, and whether that is to its samples only."""
+    labels: Callable[[np.ndarray], np.ndarray] | None = None
+    """The headers of an array's cells, if they are no longer the dataset's."""
+    refinement: int = 1
+    """The largest factor by which the grid has been upsampled."""
 
     @classmethod
     def of_cells(cls, dataset: "Dataset") -> "Binning":
@@ -65,7 +71,7 @@ class Binning:
         index = CellIndex(grid, len(table.chunks), locate, dataset.runtime)
         return cls(dataset, table, grid, index)
 
-    def through(self, change: Callable[[Traces], Traces], samples_only: bool) -> "Binning":
+    def through(self, change: Change, samples_only: bool) -> "Binning":
         return replace(self, changes=(*self.changes, (change, samples_only)))
 
     @property

@@ -1,6 +1,7 @@
 """The traces of a grid's cells: their headers, and the recorded traces that fall in them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from flowcore.data.binning import Binning, require_live
 from flowcore.data.dataset import Dataset
 from flowcore.data.derived import Mapped
 from flowcore.data.index import CellIndex
+from flowcore.data.ledger import Ledger, of_binning
 from flowcore.data.traces import Traces, arrays_of, merged
 from flowcore.errors import InputError
 from flowcore.geometry import labels, placement
@@ -105,16 +107,20 @@ def cell_places(
     low, high = cells.min(axis=0), cells.max(axis=0) + 1
     if placement.needs_neighbours(grid):  # the whole tile's, so that other rows change no header
         labelled = grid.written_in(tile)
-        low, high = (np.array(tile) + np.array([-HALO, HALO])).T.clip(0, grid.shape)
+        low, high = (np.array(tile) + HALO * binning.refinement * np.array([-1, 1])).T.clip(
+            0, grid.shape
+        )
     near = binning.gather(tuple(zip(low.tolist(), high.tolist(), strict=True)), samples=keeps)
     with meter.timing("headers"):
         if grid.native:
-            headers = binning.dataset._labels(rows)
+            headers = (binning.labels or binning.dataset._labels)(rows)
             ends = fields.positions(headers, like.positions)
         else:
             found = near.traces
             around = labels.Neighbours(found.index, found.headers, found.source, found.receiver)
-            headers, source, receiver = labels.label(grid, labelled, around, binning.form, keeps)
+            # Positions between the recorded ones may need a finer scalar than theirs.
+            form = binning.form._replace(scalar=None) if binning.refinement > 1 else binning.form
+            headers, source, receiver = labels.label(grid, labelled, around, form, keeps)
             if len(labelled) > len(numbers):
                 at = np.searchsorted(labelled, numbers)
                 headers, source, receiver = headers[at], source[at], receiver[at]
@@ -127,6 +133,9 @@ def cell_places(
 
 class Binned(Dataset):
     """Traces on a regular grid: each cell the mean of those that fall in it, or dead."""
+
+    ledger: Ledger | None = None
+    """What became of the input's traces, if this is their first grid."""
 
     def __init__(self, parent: Dataset, runtime: Runtime, wanted: GridSpecification) -> None:
         names = [name for name in wanted.axes if name not in GEOMETRY_AXES]
@@ -147,16 +156,24 @@ class Binned(Dataset):
         )
         if not index.count:
             raise InputError("no trace falls on the grid. Check each `origin` and `count`.")
+        binning = Binning(parent, table, grid, index)
+        self._describe(parent, runtime, binning, band=None if parent.grid else parent.band)
+        if not any(isinstance(each, Binned) for each in parent.lineage()):
+            self.ledger = of_binning(binning, runtime)
+
+    def _describe(
+        self, parent: Dataset, runtime: Runtime, binning: Binning, **changes: Any
+    ) -> None:
         super().__init__(
             parent,
             runtime,
-            grid=grid,
-            count=grid.count,
-            positions=table.positions,
+            grid=binning.grid,
+            count=binning.grid.count,
+            positions=binning.table.positions,
             random_access=False,
-            band=None if parent.grid else parent.band,
+            **changes,
         )
-        self.recorded = Binning(parent, table, grid, index)
+        self.recorded = binning
 
     def binning(self) -> Binning:
         return self.recorded

@@ -66,10 +66,26 @@ class CellIndex:
         starts = self._grid.ravel(corners)
         length = (high[last] - low[last]) * int(np.prod(self._grid.shape[last + 1 :]))
 
-        found = [np.zeros((2, 0), np.int64)]
         touched = ((self._bounds[:, 0] < high) & (self._bounds[:, 1] >= low)).all(axis=1)
+        return self._in_runs(starts, length, touched)
+
+    def between(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a range of cell numbers."""
+        ends = self._bounds.clip(0, np.subtract(self._grid.shape, 1))
+        touched = (self._grid.ravel(ends[:, 0]) < stop) & (self._grid.ravel(ends[:, 1]) >= first)
+        return self._in_runs(np.array([first]), stop - first, touched)
+
+    def part(self, chunk: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same for one chunk, in the order of the cells."""
+        arrays = self._shelf.load(chunk).arrays
+        return arrays["rows"], arrays["numbers"]
+
+    def _in_runs(
+        self, starts: np.ndarray, length: int, touched: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found = [np.zeros((2, 0), np.int64)]
         for chunk in np.flatnonzero(touched).tolist():
-            numbers, rows = self._shelf.load(chunk).arrays.values()
+            rows, numbers = self.part(chunk)
             first, stop = np.searchsorted(numbers, [starts, starts + length])
             counts = stop - first
             at = np.repeat(stop - np.cumsum(counts), counts) + np.arange(counts.sum())

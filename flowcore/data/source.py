@@ -10,7 +10,8 @@ import numpy as np
 from flowcore.data.unknown import NullValue
 from flowcore.errors import InputError
 from flowcore.geometry.grid import Grid
-from flowcore.headers import HEADER, Positions
+from flowcore.geometry.numbering import number_array
+from flowcore.headers import Positions
 
 
 class Source(ABC):
@@ -108,15 +109,7 @@ class Volume(Source):
         self.dt_problem = f"{name} is an array, which does not hold its sample interval."
 
     def labels(self, rows: np.ndarray) -> np.ndarray:
-        """Headers that number the first two axes as lines, and the rest within the gather."""
-        headers = np.zeros(len(rows), HEADER)
-        gather, within = np.divmod(rows, math.prod(self.shape[2:-1]))
-        inline, crossline = np.divmod(gather, self.shape[min(1, len(self.shape) - 2)])
-        headers["INLINE_3D"], headers["CROSSLINE_3D"] = inline + 1, crossline + 1
-        headers["CDP"], headers["CDP_TRACE"] = gather + 1, within + 1
-        headers["TRACE_SEQUENCE_LINE"] = rows + 1
-        headers["TraceIdentificationCode"] = 1
-        return headers
+        return number_array(self.shape[:-1], rows)
 
     def doubts_of(self, volume: np.ndarray) -> tuple[str, ...]:
         """A warning if the gaps of an array of its shape show that its last axis is not time."""

@@ -29,6 +29,7 @@ _MOST_CHUNKS = 1024
 _SCAN_SAMPLES = 2**19
 # Up to this many chunks, one process is done before workers would have started.
 FEW_CHUNKS = 8
+_ALL = slice(None)
 
 
 class Chunk(NamedTuple):
@@ -58,6 +59,8 @@ class HeaderTable:
     """How many traces are dead, by cause."""
     wild: list[int]
     """Some rows whose positions are far from all others."""
+    last: tuple[int, int] = (0, 0)
+    """The largest shot and channel numbers."""
 
     @property
     def count(self) -> int:
@@ -74,20 +77,27 @@ class HeaderTable:
     def has(self, names: Iterable[str]) -> bool:
         return set(names) <= set(self.sample.dtype.names or ())
 
-    def chunk(self, number: int) -> Chunk:
+    def chunk(self, number: int, some: np.ndarray | slice = _ALL) -> Chunk:
         arrays = self.shelf.load(number).arrays
-        headers, status = arrays["headers"], arrays["status"]
+        headers, status = arrays["headers"][some], arrays["status"][some]
         placement = self.extent.judge(headers)
-        rows = np.arange(self.starts[number], self.starts[number + 1])
+        rows = np.arange(self.starts[number], self.starts[number + 1])[some]
         return Chunk(
             rows, headers, np.where(status == health.LIVE, placement, status), placement == 0
         )
 
     def is_live(self, rows: np.ndarray) -> np.ndarray:
-        live = np.zeros(len(rows), bool)
+        return self.columns(rows, ())[0] if self.dead else np.ones(len(rows), bool)
+
+    def columns(self, rows: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these rows are live, and their (rows, names) headers."""
+        live, values = np.zeros(len(rows), bool), np.zeros((len(rows), len(names)), np.int64)
         for number, at in grouped(np.searchsorted(self.starts, rows, "right") - 1):
-            live[at] = self.chunk(number).status[rows[at] - self.starts[number]] == health.LIVE
-        return live
+            chunk = self.chunk(number, rows[at] - self.starts[number])
+            live[at] = chunk.status == health.LIVE
+            for i, name in enumerate(names):
+                values[at, i] = chunk.headers[name]
+        return live, values
 
     def origins(self, rows: np.ndarray) -> np.ndarray:
         """The rows that these had in what was scanned, of which the table may hold a selection."""
@@ -104,6 +114,7 @@ class Extract(NamedTuple):
     sample: np.ndarray
     keys: np.ndarray
     codes: set[int]
+    last: list[int]
 
 
 class Scan:
@@ -140,7 +151,11 @@ class Scan:
         usable = table[(status == health.LIVE) & self._placed]
         keys = _keys(usable[self._keyed])
         chosen = keys <= max(_SAMPLE / self.chunks.count, np.sort(keys)[:64].max(initial=0))
-        return Extract(len(rows), usable[chosen], keys[chosen], codes)
+        last = [
+            int(usable[n].max(initial=0)) if n in names else 0
+            for n in ("FieldRecord", "TraceNumber")
+        ]
+        return Extract(len(rows), usable[chosen], keys[chosen], codes, last)
 
     def finish(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
         """`extracts` are what `Runtime.map` returned."""
@@ -153,7 +168,8 @@ class Scan:
 
         tallies = runtime.map(tally, table.chunks) if len(table.chunks) > FEW_CHUNKS else None
         dead, wild = runtime.once(lambda: _totals(tallies or list(map(tally, table.chunks))))
-        return replace(table, dead=dead, wild=wild)
+        shot, channel = runtime.once(lambda: np.max([e.last for e in extracts], axis=0).tolist())
+        return replace(table, dead=dead, wild=wild, last=(shot, channel))
 
     def _merged(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
         first = np.unique(np.concatenate([each.keys for each in extracts]), return_index=True)[1]

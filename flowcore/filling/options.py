@@ -1,11 +1,14 @@
 """What a user can tell `fill`: the command's options, and the function's keywords."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from flowcore.flow.scalars import FlowPath
+from flowcore.geometry.specification import AxisName
 from flowcore.parameters import Parameters
+
+Factor = Annotated[int, Field(ge=1, le=1000)]
 
 
 class FillOptions(Parameters):
@@ -16,5 +19,18 @@ class FillOptions(Parameters):
     keep_recorded: bool = False
     onto: Any = None
     """A file of positions or, from Python, an array of them."""
+    upsample: Factor | dict[str, Factor] | None = None
+    """N, for every axis or by name: n traces become N (n - 1) + 1."""
+    axes: dict[AxisName, Annotated[float, Field(gt=0)] | None] | None = Field(None, max_length=4)
+    """The axes of the grid, each with its step or with None to have it fitted. A list will do."""
+    window: dict[str, Annotated[int, Field(gt=0)]] = Field(default_factory=dict)
+    """Cells of a window along these axes, in place of those proposed."""
+    nmo: dict[str, Any] = Field(default_factory=dict)
+    """Keys of the `nmo` stage, such as `time_unit`."""
     read: dict[str, Any] = Field(default_factory=dict)
     """Keys of the `read` stage, such as `dt`."""
+
+    @field_validator("axes", mode="before")
+    @classmethod
+    def _listed(cls, axes: Any) -> Any:
+        return dict.fromkeys(axes) if isinstance(axes, list | tuple) else axes

@@ -1,5 +1,6 @@
 """Finds the files that a path or pattern names, and opens them by their content."""
 
+import difflib
 import glob
 import re
 from collections.abc import Mapping, Sequence
@@ -9,10 +10,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from flowcore.data.source import Source
-from flowcore.errors import InputError, suggest
+from flowcore.errors import InputError
 from flowcore.formats.format import Format, ReadOptions
 from flowcore.parameters import keys_of, refuse_unknown, validated
 from flowcore.registry import find_plugin, formats
+
+# A name less alike than this is another file, not a slip of the finger.
+_ALIKE = 0.75
 
 
 def require_file(path: Path) -> None:
@@ -29,7 +33,8 @@ def require_file(path: Path) -> None:
         elif names := [
             each.name for _, each in zip(range(2000), path.parent.iterdir(), strict=False)
         ]:
-            hint = suggest(path.name, names).partition(" Valid:")[0]
+            near = difflib.get_close_matches(path.name[:100], names, n=1, cutoff=_ALIKE)
+            hint = f"Did you mean '{near[0]}'?" if near else "Check the name and the folder."
         else:
             hint = "Its folder is empty; check the path."
         raise InputError(f"{path} does not exist. {hint}") from None

@@ -132,7 +132,10 @@ class Grid:
         numbers = np.zeros(1, np.int64)
         for (start, stop), count in zip(box, self.shape, strict=True):
             numbers = (numbers[:, None] * count + np.arange(start, stop)).reshape(-1)
-        return numbers[self._written[numbers % len(self._written)]]
+        return numbers[self.is_written(numbers)]
+
+    def is_written(self, numbers: np.ndarray) -> np.ndarray:
+        return self._written[numbers % len(self._written)]
 
     @property
     def count(self) -> int:

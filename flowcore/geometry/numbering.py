@@ -1,8 +1,12 @@
 """The trace, CDP, line, shot and channel numbers that a grid gives its cells. All start at one."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
-from flowcore.geometry.grid import Grid
+from flowcore.geometry.grid import Box, Grid
+from flowcore.headers import HEADER
 
 
 def number_cells(grid: Grid, headers: np.ndarray, numbers: np.ndarray) -> None:
@@ -32,3 +36,54 @@ def _place_among(grid: Grid, cells: np.ndarray, kinds: tuple[str, ...]) -> np.nd
     if not axes:
         return None
     return np.ravel_multi_index(tuple(cells[:, axes].T), [grid.shape[i] for i in axes]) + 1
+
+
+def number_array(shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
+    """Headers that number an array's first two axes as lines, and the rest within the gather."""
+    headers = np.zeros(len(rows), HEADER)
+    gather, within = np.divmod(rows, math.prod(shape[2:]))
+    inline, crossline = np.divmod(gather, shape[min(1, len(shape) - 1)])
+    headers["INLINE_3D"], headers["CROSSLINE_3D"] = inline + 1, crossline + 1
+    headers["CDP"], headers["CDP_TRACE"] = gather + 1, within + 1
+    headers["TRACE_SEQUENCE_LINE"] = rows + 1
+    headers["TraceIdentificationCode"] = 1
+    return headers
+
+
+def beside_recorded(
+    grid: Grid,
+    headers: np.ndarray,
+    numbers: np.ndarray,
+    recorded_in: Callable[[Box], tuple[np.ndarray, np.ndarray]],
+    last: tuple[int, int],
+) -> None:
+    """Give made traces shot and channel numbers that go with the recorded traces' own.
+
+    A recorded shot keeps its number, and its channels their order if they have one. Other shots
+    and channels are numbered on from the input's `last`. `recorded_in` gives the cells of a box's
+    traces, and their (traces, 2) numbers.
+    """
+    shots = [i for i, name in enumerate(grid.names) if name.startswith(("source", "FieldRecord"))]
+    if grid.native or not (shots or "TraceNumber" in grid.names):
+        return
+    cells = grid.unravel(numbers)
+    others = [i for i in range(len(grid.axes)) if i not in shots]
+    for shot in np.unique(cells[:, shots], axis=0):
+        ours = np.flatnonzero((cells[:, shots] == shot).all(axis=1))
+        sides = dict(zip(shots, shot.tolist(), strict=True))
+        box = [(sides[i], sides[i] + 1) if i in sides else (0, n) for i, n in enumerate(grid.shape)]
+        known, own = recorded_in(tuple(box))
+        if not len(own):
+            headers["FieldRecord"][ours] += last[0]
+            continue
+        headers["FieldRecord"][ours] = own[:, 0].min()
+        if others and own[:, 1].any():
+            design = np.column_stack([np.ones(len(known)), known[:, others]])
+            slopes = np.linalg.lstsq(design, own[:, 1], rcond=None)[0]
+            whole = abs(slopes - slopes.round()).max() < 1e-6 and slopes[1:].round().all()
+            channels = np.rint(slopes[0] + cells[ours][:, others] @ slopes[1:])
+            fits = whole and abs(design @ slopes - own[:, 1]).max() < 1e-3
+            place = np.ravel_multi_index(cells[ours][:, others].T, np.take(grid.shape, others))
+            headers["TraceNumber"][ours] = np.where(
+                fits & (channels > 0), channels, last[1] + 1 + place
+            )

@@ -2,12 +2,15 @@
 
 import platform
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, NotRequired, TypedDict
 
 from flowcore.completion.completed import Completed
 from flowcore.completion.records import SelectionRecord, WindowRecord
+from flowcore.completion.restored import Restored
 from flowcore.completion.selection import decibels
+from flowcore.data import ledger
 from flowcore.data.cells import Binned
 from flowcore.data.dataset import Dataset
 from flowcore.flow.fingerprint import versions
@@ -18,6 +21,8 @@ from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable
 
 RECORD_VERSION = 1
+# Losing or merging up to this share of the live traces is not worth a warning.
+_FEW = 0.01
 
 
 class GridRecord(TypedDict):
@@ -71,6 +76,7 @@ class RunRecord(TypedDict):
     warnings: list[str]
     traces: dict[str, int]
     input: InputRecord
+    accounting: ledger.Ledger
     grid: GridRecord | None
     completions: list[CompletionRecord]
     results: list[dict[str, Any]]
@@ -102,7 +108,7 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
     measured = (
         {"holdout_db": summaries[0]["holdout_db"]} if "holdout_db" in [*summaries, {}][0] else {}
     )
-    source = first.source
+    source, counted = first.source, _restored(dataset) or gridded
     record = {
         "format": "flowcore run record",
         "version": RECORD_VERSION,
@@ -112,7 +118,8 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
         "windows_failed": [window["index"] for window in windows if "failed" in window],
         **measured,
         "warnings": run.warnings,
-        "traces": run.meter.counts.get(gridded.key, {}) if gridded else {},
+        "traces": run.meter.counts.get(counted.key, {}) if counted else {},
+        "accounting": _ledger(dataset),
         "input": {
             "files": source.paths,
             "format": source.form,
@@ -142,7 +149,40 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
 
 
 def outcome_warnings(dataset: Dataset, run: Run) -> list[str]:
-    return [text for each in completions(dataset) for text in _warnings(each, run)]
+    solving = [text for each in completions(dataset) for text in _warnings(each, run)]
+    return [*_losses(dataset), *solving]
+
+
+def _restored(dataset: Dataset) -> Restored | None:
+    return next((each for each in dataset.lineage() if isinstance(each, Restored)), None)
+
+
+def _ledger(dataset: Dataset) -> ledger.Ledger:
+    kept = [each.ledger for each in dataset.lineage() if isinstance(each, Binned) and each.ledger]
+    return kept[0] if kept else ledger.without_binning(dataset.lineage()[0].table(()))
+
+
+def _losses(dataset: Dataset) -> Iterator[str]:
+    """Recorded traces that the output does not hold one by one."""
+    account, restored = _ledger(dataset), _restored(dataset)
+    if restored and restored.whole:
+        return
+    live = account["used"] + account["averaged"] + sum(account["left_out"].values())
+    few = 0 if restored else _FEW * live
+    if sum(account["left_out"].values()) > few:
+        for cause, count in account["left_out"].items():
+            remedy = ledger.REMEDIES[cause]
+            yield f"{count:,} of {live:,} live traces are left out: {cause}. {remedy}."
+    # Solvers see each trace at its own position, and a stack is meant to merge them.
+    meant = any(each.grid and each.grid.stacked for each in dataset.lineage())
+    if account["averaged"] > few and not meant and dataset.grid:
+        fate, remedy = "are averaged", "--keep-recorded (`restore_recorded` in a flow) returns them"
+        if restored:
+            fate, remedy = "only one of each cell's comes back", "A SEG-Y or SU output holds them"
+        yield (
+            f"{account['averaged']:,} of {live:,} live traces share a cell with another, and "
+            f"{fate}. {remedy} all; finer or other axes may keep them apart."
+        )
 
 
 def _completion(completed: Completed, run: Run) -> CompletionRecord:

@@ -14,10 +14,12 @@ from flowcore.stages.nmo import InverseNmo, Nmo
 from flowcore.stages.quality import Quality
 from flowcore.stages.read import Read
 from flowcore.stages.resample import Resample
+from flowcore.stages.restore import RestoreRecorded
 from flowcore.stages.select import Select
 from flowcore.stages.sort import Sort
 from flowcore.stages.stack import Stack
 from flowcore.stages.synth.stage import Synth
+from flowcore.stages.upsample import Upsample
 from flowcore.stages.window import WindowStage
 from flowcore.stages.write import Write
 
@@ -37,6 +39,7 @@ def flowcore_stages() -> list[type]:
         Mute,
         Nmo,
         Bin,
+        Upsample,
         WindowStage,
         Fft,
         Complete,
@@ -44,6 +47,7 @@ def flowcore_stages() -> list[type]:
         Ifft,
         InverseNmo,
         RemoveGain,
+        RestoreRecorded,
         Stack,
         Quality,
         Write,

@@ -16,11 +16,12 @@ Names = Annotated[list[str], BeforeValidator(_as_list, json_schema_input_type=st
 """One name, or a list."""
 
 
-def grid_of(dataset: Dataset) -> Grid:
+def grid_of(dataset: Dataset, axes: str = "FieldRecord: 1, TraceNumber: 1") -> Grid:
+    """`axes` are those of a `bin` that would suit the stage."""
     if dataset.grid is None:
         what = "these are" if dataset.parent else f"{dataset.source.name} is"
         raise InputError(
             f"it needs a grid, and {what} a list of traces. Put `bin` before it, such as "
-            "`bin: {axes: {FieldRecord: 1, TraceNumber: 1}}`."
+            f"`bin: {{axes: {{{axes}}}}}`."
         )
     return dataset.grid

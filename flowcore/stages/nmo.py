@@ -14,6 +14,7 @@ from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
 from flowcore.toolkit import (
     Location,
     Mapped,
+    Upsampled,
     VelocityField,
     View,
     carry_mutes,
@@ -111,14 +112,20 @@ class _Moveout(Mapped):
             runtime.warn(note)
         self.field = VelocityField(picks, parent.times, source, table.sample, settings.located_by)
         self._stretch, self._inverse = settings.stretch_mute or 1e30, inverse
-        velocity = None if inverse else self.field.at
+        velocity = None if inverse else self._velocity_at
         super().__init__(parent, runtime, samples_only=True, muted=True, velocity=velocity)
+
+    def _velocity_at(self, traces: Traces) -> np.ndarray:
+        """The table goes by the input's CDP and line numbers, which `upsample` may have changed."""
+        for each in reversed(self.lineage()):
+            traces = each.as_numbered_before(traces) if isinstance(each, Upsampled) else traces
+        return self.field.at(traces)
 
     def _curves(self, traces: Traces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         offset, which = traces.offset.astype(float), np.arange(len(traces))
         if self.field.uniform:
             offset, which = np.unique(offset, return_inverse=True)
-        velocity = np.ascontiguousarray(self.field.at(traces))
+        velocity = np.ascontiguousarray(self._velocity_at(traces))
         settings = float(self.t0), float(self.dt), self._stretch, self._inverse
         return *moveout_curves(offset, velocity, *settings), which
 

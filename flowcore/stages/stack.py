@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import spatial
 
 import flowcore.headers as fields
 from flowcore import Dataset, InputError, Runtime, Stage, Traces
@@ -22,7 +23,7 @@ class Stack(Stage):
     """The axes to stack. Default: offset, offset_x, offset_y and azimuth."""
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        grid = grid_of(dataset)
+        grid = dataset.grid or grid_of(dataset, _by_midpoint(dataset))
         for name in set(self.over or ()) - set(grid.names):
             raise InputError(f"the grid has no axis {name!r}. {suggest(name, grid.names)}")
         stacked = grid.without(tuple(self.over or OFFSET_AXES))
@@ -34,10 +35,35 @@ class Stack(Stage):
             self.over or by_midpoint or (grid.native and stacked.axes != grid.axes)
         ):
             raise InputError(
-                f"the axes {', '.join(grid.names)} do not gather traces by midpoint. Bin by "
-                "midpoint or CDP, and offset; or name some of the axes in `over`."
+                f"the axes {', '.join(grid.names)} do not gather traces by midpoint. Name some of "
+                "them in `over`"
+                + (
+                    "."
+                    if grid.native
+                    else f", or use `bin: {{axes: {{{_by_midpoint(dataset)}}}}}`."
+                )
             )
         return _Stacked(dataset, runtime, grid, stacked)
+
+
+def _by_midpoint(dataset: Dataset) -> str:
+    """Axes that these traces can be binned on, and then stacked."""
+    sample, kind = dataset.lineage()[0].table(()).sample, dataset.positions
+    offset = f"offset: {float(f'{max(fields.offsets(sample, kind).max(initial=0) / 20, 1):.1g}'):g}"
+    if kind != "none" and not dataset.source.angles and "GroupX" in (sample.dtype.names or ()):
+        stations = np.unique(np.vstack(fields.positions(sample, kind)), axis=0)
+        apart = np.median(spatial.KDTree(stations).query(stations, 2)[0][:, 1])
+        step = float(f"{apart:.2g}") if np.isfinite(apart) else 1
+        return f"midpoint_x: {step:g}, midpoint_y: {step:g}, {offset}"
+    for names in (("INLINE_3D", "CROSSLINE_3D"), ("CDP",)):
+        if all(name in (sample.dtype.names or ()) and sample[name].any() for name in names):
+            return ", ".join(
+                [*(f"{name}: 1" for name in names), *[offset][: int(sample["offset"].any())]]
+            )
+    raise InputError(
+        f"{dataset.source.name} has neither coordinates nor CDP or line numbers, so its midpoints "
+        "are not known. If they are at other bytes, give `read` a header map, `headers`."
+    )
 
 
 class _Stacked(Dataset):

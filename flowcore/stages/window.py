@@ -16,7 +16,7 @@ class WindowStage(Stage):
 
     name = "window"
     serves = "complete"
-    undone_by = ("window", "bin", "stack", "sort")
+    undone_by = ("window", "bin", "upsample", "stack", "sort")
 
     size: dict[str, Annotated[int, Field(gt=0)]]
     """Cells along each named axis, and samples on `time`. An axis not named is taken whole."""

@@ -1,0 +1,142 @@
+"""Works out where `fill` makes traces: the grid, any upsampling, and the windows."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import flowcore.headers as fields
+from flowcore.data.input import Input
+from flowcore.errors import InputError, suggest
+from flowcore.filling.options import FillOptions
+from flowcore.filling.reach import USUAL_GAP, reach
+from flowcore.formats.tables.stations import open_stations
+from flowcore.geometry.inference import Inference
+
+_WINDOW_SAMPLES = 2**24
+# No window is cut below this many cells a side, nor below so many recorded intervals.
+_SIDE, _INTERVALS = 20, 8
+_ARRAYS = (".npy", ".zarr")
+
+
+@dataclass
+class Layout:
+    lengths: dict[str, int]
+    reasons: list[str]
+    bin: dict[str, Any] = field(default_factory=dict)
+    upsample: dict[str, int] = field(default_factory=dict)
+    window: dict[str, int] = field(default_factory=dict)
+    max_gap: int = USUAL_GAP
+    full: bool = False
+    """Whether every cell holds a live trace."""
+
+    @property
+    def tiled(self) -> bool:
+        return "midpoint_y" in self.lengths and "offset_y" in self.lengths
+
+
+def lay_out(survey: Input, options: FillOptions, flattened: bool) -> Layout:
+    """`flattened` says that moveout is corrected first."""
+    source = survey.source
+    if options.onto is not None and options.upsample:
+        raise InputError("--onto and --upsample each say where to make traces. Give one of them.")
+    if options.onto is not None and (source.axes or source.positions == "none"):
+        raise InputError(
+            f"{source.name} has no coordinates, so no position of --onto can be placed among its "
+            "traces. --upsample makes new traces between them."
+        )
+    if source.axes and options.axes:
+        raise InputError(f"{source.name} is an array, and on a grid already. Leave out --axes.")
+    if source.axes:
+        reasons = ["Geometry: an array, kept in its own shape."]
+        layout = Layout(dict(source.axes), reasons, full=not survey.headers.dead)
+    else:
+        layout = _inferred(survey, options, flattened)
+    least = {}
+    if options.onto is not None:
+        stations = open_stations(options.onto)
+        layout.bin, layout.lengths, added, layout.max_gap = reach(survey, layout.bin, stations)
+        least = {name: 3 * cells for name, cells in added.items()}  # mostly recorded ones still
+    elif options.upsample:
+        layout.upsample = _factors(options.upsample, layout.lengths)
+        for name, factor in layout.upsample.items():
+            layout.lengths[name] = factor * (layout.lengths[name] - 1) + 1
+            layout.max_gap = max(layout.max_gap, USUAL_GAP * factor)
+            least[name] = _INTERVALS * factor + 1
+    layout.window = _window(layout, survey.samples, least)
+    for name, cells in options.window.items():
+        names = (*layout.lengths, "time")
+        layout.window |= dict.fromkeys(_named("--window", name, names), cells)
+    shape = " x ".join(map(str, layout.lengths.values()))
+    sizes = " x ".join(str(layout.window.get(name, n)) for name, n in layout.lengths.items())
+    layout.reasons.append(f"Grid: about {shape} cells, in windows of {sizes}.")
+    if layout.full and options.onto is None and not layout.upsample:
+        layout.reasons.append(
+            "Nothing is missing from this grid. --upsample N makes new traces between the "
+            "recorded ones, and --onto FILE at positions of your own."
+        )
+    return layout
+
+
+def restoring(last: Any) -> Any:
+    """The stage that puts the recorded traces back before `last`. An array needs its grid."""
+    path = last.get("write", {}).get("path", "") if isinstance(last, dict) else ""
+    array = Path(path).suffix.lower() in _ARRAYS
+    return {"restore_recorded": {"keep_grid": True}} if array else "restore_recorded"
+
+
+def rounded_up(value: float) -> float:
+    """To two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit - 1e-9) * unit:.2g}")
+
+
+def _inferred(survey: Input, options: FillOptions, flattened: bool) -> Layout:
+    source, table = survey.source, survey.headers
+    if source.angles and options.onto is not None:
+        raise InputError(source.angles)
+    positions = "none" if source.angles else source.positions  # headers need no lengths
+    inference = Inference(table.sample, positions, table.live)
+    kind, steps = inference.axes(flattened, placed=options.onto is not None)
+    axes = ", ".join(f"{name} every {step:g}" for name, step in steps.items())
+    layout = Layout(inference.lengths(steps), [f"Geometry: {kind}; axes {axes}."], {"axes": steps})
+    layout.full = not table.dead and math.prod(layout.lengths.values()) <= table.live
+    if layout.tiled:
+        layout.bin["max_offset"] = rounded_up(fields.offsets(table.sample, "prestack").max())
+    if source.positions == "none":
+        layout.reasons.append(
+            "The coordinates are all zero. If they are at other bytes, give `read` a header map."
+        )
+    return layout
+
+
+def _factors(wanted: int | dict[str, int], lengths: dict[str, int]) -> dict[str, int]:
+    named = dict.fromkeys(lengths, wanted) if isinstance(wanted, int) else wanted
+    return {
+        axis: factor
+        for name, factor in named.items()
+        for axis in _named("--upsample", name, tuple(lengths))
+        if lengths[axis] > 1 and factor > 1
+    }
+
+
+def _named(option: str, name: str, axes: tuple[str, ...]) -> list[str]:
+    """`midpoint` stands for midpoint_x and midpoint_y, and so on."""
+    with suppress(ValueError):
+        name = fields.header_name(name, axes)
+    if not (found := [axis for axis in axes if axis in (name, f"{name}_x", f"{name}_y")]):
+        raise InputError(f"{option}: the grid has no axis {name!r}. {suggest(name, axes)}")
+    return found
+
+
+def _window(layout: Layout, samples: int, least: dict[str, int]) -> dict[str, int]:
+    """Whole traces, and the longest axes cut down until a window is a comfortable size."""
+    size = dict(layout.lengths)
+    if layout.tiled:
+        size |= {name: min(size[name], _SIDE) for name in size if name.startswith("midpoint")}
+    while math.prod(size.values()) * samples > _WINDOW_SAMPLES and max(size.values()) > _SIDE:
+        longest = max(size, key=lambda name: size[name])
+        size[longest] = max(_SIDE, size[longest] * 2 // 3)
+    size = {name: max(n, least.get(name, 0)) for name, n in size.items()}
+    return {name: n for name, n in size.items() if n < layout.lengths[name]}

@@ -1,0 +1,35 @@
+"""The `restore_recorded` stage."""
+
+from collections.abc import Sequence
+
+from flowcore import Dataset, InputError, Runtime, Stage
+from flowcore.toolkit import restored
+
+
+class RestoreRecorded(Stage):
+    """Puts the input's live traces back bit for bit, with their own headers, in place of estimates.
+
+    With `onto`, it puts back those that were recorded at a wanted position.
+    """
+
+    name = "restore_recorded"
+
+    keep_grid: bool = False
+    """Return one trace for each cell, as an array needs. Otherwise traces that share a cell follow
+    one another and those off the grid come last, and if there are any the result is a list."""
+
+    def check(self, before: Sequence[Stage]) -> None:
+        names = [stage.name for stage in before]
+        if names.count("complete") != 1 or names.count("bin") > 1:
+            raise InputError("it follows one `complete`, on one grid. Put it after the first.")
+        for name in {"stack", "sort"}.intersection(names):
+            raise InputError(f"`{name}` has moved the input's traces. Put `{name}` after it.")
+        for name, undoing in (("nmo", "inverse_nmo"), ("gain", "remove_gain")):
+            if name in names and undoing not in names:
+                raise InputError(
+                    f"the made traces have been through `{name}`, and would not match the "
+                    f"recorded ones. Put `{undoing}` before it."
+                )
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        return restored(dataset, runtime, self.keep_grid)
