@@ -9,7 +9,7 @@ from flowcore.formats.segy.records import Layout
 from flowcore.formats.segy.samples import CODES, FLOAT_CODES, FORMATS, sample_size
 
 _ENOUGH = 200  # different values, below which chance could mislead the tests here
-_LOOKED_AT = 2**15
+_LOOKED_AT = 2**13
 # Neighbouring samples of a real trace seldom differ by this many powers of two; random bits do.
 _JUMP = 20
 _OTHER = {">": "<", "<": ">"}
