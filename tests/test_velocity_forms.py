@@ -52,6 +52,7 @@ BY_CDP = [
     "CDP TIME VEL\n100 0 1800\n    800 2000\n400 100 2400\n    400 2500\n    900 2600\n",
     "100,0,1800\n,800,2000\n400,100,2400\n,400,2500\n,900,2600\n",
     f"# CDP 100\n{FIRST}# CDP 400\n{SECOND}",
+    f"Velocity function at CDP 100, picked twice\n{FIRST}Velocity function at CDP 400\n{SECOND}",
     f"Line 7\ntime velocity\nCMP no. 100\n{FIRST}\nCMP no. 400\n{SECOND}",
     f"CDP = 100\nTime(ms) Vrms\n{FIRST}CDP = 400\nTime(ms) Vrms\n{SECOND}",
     "cdp owt vrms\n100 0 1800\n100 400 2000\n400 50 2400\n400 200 2500\n400 450 2600\n",
@@ -74,6 +75,7 @@ def test_forms_of_two_functions(tmp_path, text):
     [
         (f"VFUNC 5000 20\n{FIRST}VFUNC 6000 30\n{SECOND}", None),
         (f"# Inline 5000, crossline 20\n{FIRST}# Inline 6000, crossline 30\n{SECOND}", "lines"),
+        (f"line trace t v\n5000 20 {FIRST}6000 30 {SECOND}", "lines"),
         (f"X=5000\nY=20\n{FIRST}X=6000\nY=30\n{SECOND}", "xy"),
         (
             "# FUNCTION_TYPE = TVrms\n# LINEAR_UNITS = METERS\n# DATUM = 0\n"
@@ -97,6 +99,8 @@ def test_forms_of_a_location_on_the_map(tmp_path, text, kind):
         ("# LINEAR_UNITS = FEET\n0 4000\n900 4000", 1219.2),
         ("0 4000\n900 4000\n# velocities in ft/s", 1219.2),
         ("0 ms 4000 ft/s\n900 ms 4000 ft/s", 1219.2),
+        ("0 2000\n# checked against CDP 300\n1 2000", 2000),
+        ("# Velocity from shot data, time in ms\n7 0 2000\n7 900 2000", 2000),
         ("t v(kft/s)\n0 10\n1 10", 3048),
         ("t v(m/ms)\n0 2\n1 2", 2000),
         ("# RMS velocities from interval velocities\n# water depth 80 m\n0 2000\n1 2000", 2000),
@@ -123,7 +127,10 @@ def test_what_a_table_says_of_itself(tmp_path, text, speed):
         ("lat lon time vel\n1 2 0 1800\n3 4 0 2400\n", "located by 'lat' and 'lon'"),
         ("picket time vel\n1 0 1800\n9 0 2400\n", "located by 'picket'"),
         ("# station, then the time and velocity\n1 0 1800\n9 0 2400\n", "located by 'station'"),
-        ("line cdp t v\n1 5 0 1800\n2 5 0 1900\n2 6 0 2400\n", "one line or cube to a file"),
+        ("line cdp t v\n1 5 0 1800\n2 5 0 1900\n2 6 0 2400\n", "located by 'line' and 'cdp'"),
+        ("line sp t v\n1 5 0 1800\n2 6 0 1900\n", "located by 'line' and 'sp'"),
+        ("time v100 v400\n0 1500 1600\n900 2000 2200\n", "one time and one RMS velocity"),
+        ("time 100 400\n0 1500 1600\n900 2000 2200\n", "a column for each location"),
         ("cdp t v\n1 0 1800\n1 400 1900\n1 2400\n", "v.txt:4: this row has 2 values"),
         ("t v cdp\n0 1800 1\n400 1900\n", "Only a location"),
         ("# FUNCTION_TYPE = TVint\n" + FIRST, "interval velocities.*`velocity_kind: interval`"),
@@ -171,6 +178,8 @@ def test_the_keys_that_the_messages_name_work(tmp_path):
     assert np.allclose(np.interp([0.5, 1.5, 2], times, speeds), expected, rtol=1e-4)
     assert picks(tmp_path, layers, velocity_kind="rms").functions[0][1][-1] == 3000
     assert same(picks(tmp_path, "# in depth\n" + FIRST, time_unit="ms").functions, TWO[:1])
+    found = picks(tmp_path, "line cdp t v\n1 5 0 1800\n2 5 0 1900\n", located_by="lines")
+    assert found.locations.tolist() == [[1, 5], [2, 5]]
     found = picks(tmp_path, f"# SP 100\n{FIRST}# SP 400\n{SECOND}", located_by="cdp")
     assert same(found.functions, TWO) and found.locations.tolist() == [[100], [400]]
 

@@ -141,21 +141,25 @@ class Scan:
     ) -> Extract:
         """Each block is rows, their headers and their status."""
         parts, codes, names = [], set(), list(self._columns.names or ())
+        opaque = f"V{self._columns.itemsize}"
         for rows, headers, status in blocks:
-            parts.append((rows, headers[names].astype(self._columns), status))
+            # As opaque records, which NumPy joins and picks from without a pass for each field.
+            parts.append((rows, headers[names].astype(self._columns).view(opaque), status))
             if self._placed:
                 live = status == health.LIVE
                 codes |= set(np.unique(headers["TraceIdentificationCode"][live]).tolist())
-        rows, table, status = (np.concatenate(column) for column in zip(*parts, strict=True))
+        rows, records, status = (np.concatenate(column) for column in zip(*parts, strict=True))
+        table = records.view(self._columns)
         self._shelf.save(chunk, {"origins": rows, "headers": table, "status": status})
-        usable = table[(status == health.LIVE) & self._placed]
+        usable = records[(status == health.LIVE) & self._placed].view(self._columns)
         keys = _keys(usable[self._keyed])
         chosen = keys <= max(_SAMPLE / self.chunks.count, np.sort(keys)[:64].max(initial=0))
         last = [
             int(usable[n].max(initial=0)) if n in names else 0
             for n in ("FieldRecord", "TraceNumber")
         ]
-        return Extract(len(rows), usable[chosen], keys[chosen], codes, last)
+        sample = usable.view(opaque)[chosen].view(self._columns)
+        return Extract(len(rows), sample, keys[chosen], codes, last)
 
     def finish(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
         """`extracts` are what `Runtime.map` returned."""
@@ -173,7 +177,8 @@ class Scan:
 
     def _merged(self, extracts: list[Extract], positions: fields.Positions) -> HeaderTable:
         first = np.unique(np.concatenate([each.keys for each in extracts]), return_index=True)[1]
-        sample = np.concatenate([each.sample for each in extracts])[first[:_SAMPLE]]
+        opaque = [each.sample.view(f"V{self._columns.itemsize}") for each in extracts]
+        sample = np.concatenate(opaque)[first[:_SAMPLE]].view(self._columns)
         extent = health.Extent()
         if positions != "none" and self._placed:
             extent = health.Extent.of(sample, positions)

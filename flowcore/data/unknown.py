@@ -21,6 +21,8 @@ def unknown_samples(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The traces that have such samples, and for those, which. `peaks` are NaN where one is."""
     suspect = np.isnan(peaks)
+    if null is None and not (peaks >= _NINES[0]).any() and not suspect.any():
+        return np.zeros(0, np.intp), np.zeros((0, samples.shape[1]), bool)
     if null is None:
         suspect |= peaks >= _HUGE
         # Padding touches an end of the trace; and a null is most often its largest value.

@@ -53,6 +53,11 @@ def find_columns(table: Table, located: bool) -> Columns:
     width = table.values.shape[1]
     names = table.names or [""] * width
     roles = [words.role(name) for name in names]
+    if "inline" in roles and "crossline" not in roles:  # interpreters say line and trace
+        roles = [
+            "crossline" if re.match("trace|trc", n) else r
+            for n, r in zip(names, roles, strict=True)
+        ]
     time, velocity = _time_and_velocity(table, names, roles)
     if min(time, velocity) < table.carried:
         raise InputError(
@@ -80,6 +85,15 @@ def find_columns(table: Table, located: bool) -> Columns:
     if not any(names[i] for i in others):
         places = {None: _unnamed(table, others, located)} if others else {}
         return Columns(time, velocity, places, [])
+    along = places.get("cdp") or [i for i in unknown if roles[i]][:1]
+    if along and set(places) - {"cdp"} == {"inline"} and np.ptp(table.values[:, places["inline"]]):
+        # Beside a line, another number may be a crossline, or a place along each of several lines.
+        pair = places.pop("inline") + along
+        if located:
+            return Columns(time, velocity, places | {"lines": pair}, [])
+        distinct = [len(np.unique(table.values[:, at], axis=0)) for at in (along, pair)]
+        if not places or distinct[0] < distinct[1]:
+            raise _foreign(table, " and ".join(repr(names[i]) for i in pair))
     if not any(np.ptp(table.values[:, i]) for i in used):
         suspects = unknown or [i for i in varying if roles[i] == "label" and not one_function]
         if located and 0 < len(suspects) <= 2:
@@ -123,9 +137,14 @@ def _unnamed(table: Table, others: list[int], located: bool) -> list[int]:
     # A title that lists the columns in prose still says what the location is.
     for line in table.remarks.split("\n"):
         roles = {words.role(word): word for word in re.findall(r"[a-z]+", line)}
-        listing = {"time", "velocity", "elsewhere"} <= set(roles)
-        if listing and not located and not {"cdp", "x", "crossline"} & set(roles):
+        listed = [role for role in roles if role not in ("", "label")]
+        if listed == ["elsewhere", "time", "velocity"] and not located:
             raise _foreign(table, repr(roles["elsewhere"]))
+        if listed == ["time"] and len(re.findall(r"[\s,;]\d+\b", line)) == len(others) + 1:
+            raise InputError(
+                f"{table.path}: {line.strip()!r} heads a column for each location. Give one row "
+                "for each pick instead: location, time and velocity."
+            )
     return others
 
 

@@ -15,6 +15,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _CARD = re.compile(r"\s*(HANDVEL|VFUNC)(?=\s*$|[\s,]*[-+\d])(.*)", re.IGNORECASE)
 _CARD_FIELD = 8  # columns; a number that fills its field touches the one before
 _NAMED_NUMBER = re.compile(rf"([a-z][a-z_ -]*?)(?: ?(?:no\.?|number|#))?[\s:=]*({_NUMBER})")
+_FILLER = re.compile(r"vel\w*|rms|nmo|stacking|picks?|analysis|for|at|of|the|new|next|cross|in")
 # These tell sunmo how to work, and say nothing about the velocities.
 _SUNMO_SETTINGS = ("smute", "lmute", "sscale", "upward", "invert", "voutfile")
 
@@ -162,6 +163,9 @@ def _blocks(path: Path, lines: list[str]) -> Table:
 def _heading(line: str) -> dict[str, float]:
     """The location in a line such as `Inline 10, crossline 20`; empty if it gives none."""
     if not re.match(r"[\s#/!%*>\"]*[A-Za-z]", line):
+        return {}
+    start = next((w for w in re.findall("[a-z]+", line.lower()) if not _FILLER.fullmatch(w)), "")
+    if not role(start):  # a remark that merely mentions a place
         return {}
     found = {}
     for words, value in _NAMED_NUMBER.findall(line.lower()[:500]):

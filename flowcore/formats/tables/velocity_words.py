@@ -9,7 +9,7 @@ METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 # The first that matches wins.
 _ROLES = {
     "anisotropy": r"\b(eta|anis\w*|epsilon|delta)\b",
-    "velocity": r"vel|vitesse|geschw|\bv\b|\bv ?(rms|nmo|stack|stk|int|av|mig)|\brms\b|/s"
+    "velocity": r"vel|vitesse|geschw|\bv\d*\b|\bv ?(rms|nmo|stack|stk|int|av|mig)|\brms\b|/s"
     r"|^(interval|speed|slowness)\b",
     "time": r"time|twt|\bowt|zeit|temps|tiempo|\bt0?\b|\btnmo\b|\bm?s(ec)?\b",
     "depth": r"depth|tiefe|profond|profund|\bz\b|\btvd|\bmd\b",
