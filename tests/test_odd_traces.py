@@ -49,12 +49,16 @@ def test_null_values_are_missing_traces_and_unknown_samples(path, null, named, k
     assert np.allclose(pairs.samples, FLAT[:12])
 
 
-def test_unknown_samples_are_filled_and_the_rest_kept(path):
-    samples = FLAT.copy()
-    samples[9, 24:27] = np.nan
-    out, _ = through(segy(path, samples, CDPS), LINE, {"complete": {"keep_recorded": True}})
+@pytest.mark.parametrize("solver", ["pocs", "mssa"])
+def test_unknown_samples_are_filled_and_the_rest_kept(path, solver):
+    truth = ricker(0.004 * np.arange(48) - 0.07 - 0.002 * np.arange(24)[:, None])
+    samples = truth.copy()
+    samples[:, :2] = samples[9, 20:24] = samples[14, 22:] = np.nan
+    fill = {"complete": {"solver": solver, "keep_recorded": True}}
+    out, _ = through(segy(path, samples, CDPS), LINE, fill)
     known = np.isfinite(samples)
-    assert np.array_equal(out.samples[known], FLAT[known]) and out.samples[9, 24:27].min() > 0.1
+    assert np.array_equal(out.samples[known], truth[known])
+    assert abs(out.samples - truth).max() < 0.1
 
 
 @given(st.integers(0, 999), st.sampled_from([1e-15, 1, 999, 1e4, 1e15]), st.booleans())

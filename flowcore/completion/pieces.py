@@ -1,6 +1,7 @@
 """Solves one window. Its piece, saved on scratch, is also the checkpoint."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -9,6 +10,7 @@ import numpy as np
 
 from flowcore.completion import selection
 from flowcore.completion.erratic import quieten
+from flowcore.completion.mending import mend
 from flowcore.completion.patches import solve_in_patches
 from flowcore.completion.records import WindowRecord
 from flowcore.completion.selection import Rule, Sweep
@@ -134,7 +136,12 @@ class Pieces:
 
     def _prepared(self, number: int) -> tuple[Supplied, int]:
         supplied, erratic = self.supply.window(number, self.threads), 0
-        window = supplied.window
+        window, solvers = supplied.window, self.completion.sweep.solvers
+        if supplied.holes is not None and len(window.targets):
+            method = partial(self.in_time_windows, partial(solve, solvers[len(solvers) // 2]))
+            # A solver that fails here fails again on the window itself, and is then reported.
+            with timing("complete"), suppress(SolverError):
+                window = mend(window, supplied.holes, method)
         if self.completion.robust and len(window.targets):
             with timing("erratic noise"):
                 window, touched = quieten(window)

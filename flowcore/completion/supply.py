@@ -31,6 +31,8 @@ class Supplied:
     taper: np.ndarray
     gains: np.ndarray
     """(targets, 1 or more): the logarithms of the balance and of any envelope's knots."""
+    holes: np.ndarray | None = None
+    """Of the recorded traces."""
 
 
 class Supply:
@@ -84,7 +86,11 @@ class Supply:
                 index, cells = index[kept], cells[kept]
                 window = replace(window, targets=window.targets[kept])
             return Supplied(
-                window, index, self.windows.taper(number, cells), _gains(window, traces)
+                window,
+                index,
+                self.windows.taper(number, cells),
+                _gains(window, traces),
+                traces.holes,
             )
 
     def _points(self, coordinates: np.ndarray, stations: np.ndarray) -> Points:

@@ -133,8 +133,10 @@ def _cards(path: Path, lines: list[str], contents: list[str]) -> Table:
 def _blocks(path: Path, lines: list[str]) -> Table:
     """Columns, perhaps in blocks under headings such as `# CDP 100`, which become columns too."""
     headings = {n: found for n, line in enumerate(lines, 1) if (found := _heading(line))}
-    marked = [f"# {line}" if n in headings else line for n, line in enumerate(lines, 1)]
-    table = parse_table(path, marked, _WHAT, carry=True)
+    rest = ["" if n in headings else line for n, line in enumerate(lines, 1)]
+    table = parse_table(path, rest, _WHAT, carry=True)
+    titles = [lines[n - 1].lower() for n in headings]
+    table = replace(table, remarks="\n".join([table.remarks, *titles]))
     places: dict[int, dict[str, float]] = {}  # by the first row of each block
     for number, found in headings.items():
         places.setdefault(int(np.searchsorted(table.lines, number)), {}).update(found)
