@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 _WIDTHS = (0.4, 0.8, 1.6, 3.2, 8.0, math.inf)  # in cells
-_PROBES = 4
-_LONGEST_PRODUCT = 2000
+_PROBES = 4  # columns on which the widths are chosen
+_LONGEST_PRODUCT = 2000  # columns of one matrix product that stay in cache
 # Keeps the weights of four axes within single precision, however wide a gap is.
 _LEAST_WEIGHT = 1e-4
 

@@ -13,8 +13,12 @@ from scipy import linalg, spatial
 from flowcore_kriging.sites import Sites
 
 _PERIOD = 1.4  # of the longest wave, over the extent of the data
-_SHAPES, _LANDMARKS = 32, 160
-_OFFSET_LENGTH = 2.0  # longest offsets
+_SHAPES = 32  # at most; the basis seldom has room for so many
+_LANDMARKS = 160  # recorded offsets, between which the covariance is decomposed
+_OFFSET_LENGTH = 2.0  # longest offsets: after moveout correction the signal changes slowly
+# A shape's variance is this share of the stack's, times this power of its eigenvalue. That is
+# flatter than the eigenvalues, so that shapes the data may need are not shut out.
+_SHAPE_SHARE, _FLATTENING = 0.5, 0.6
 _KNEE = 1.4  # cycles a period, beyond which a smooth signal's power falls as k^-4
 
 
@@ -59,8 +63,7 @@ class Basis:
         values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
         self._mixture = vectors * np.sqrt(len(picks)) / values
         self._centre = mean @ self._mixture
-        # Flatter than the eigenvalues, so that shapes the data may need are not shut out.
-        return np.concatenate([[1], 0.5 * (values / len(picks)) ** 0.6])
+        return np.concatenate([[1], _SHAPE_SHARE * (values / len(picks)) ** _FLATTENING])
 
     def _likeness(self, offset: np.ndarray) -> np.ndarray:
         signs = (1, -1) if self._mirrored else (1,)

@@ -16,6 +16,10 @@ from flowcore import SolverError
 
 # Below this, single precision cannot factorise the covariance of smooth data.
 _LEAST_NOISE = 1e-4
+_MOST_NOISE = 1e3  # above this no group of traces shows a signal
+_SHORTEST = 0.3  # cells: at this length neighbouring cells are already unrelated
+_LONGEST = 20  # extents of the data: at this length the signal is already constant
+_LONGEST_GUESS = 8  # cells, about the width of a tile
 # A weak pull toward the guess, in the logarithms, that settles what the traces leave open.
 _PULL = 0.5
 _FAR = np.float32(20)  # exp(-_FAR) is nothing, yet its square is no slow denormal number
@@ -41,7 +45,7 @@ class Covariance:
     @classmethod
     def guess(cls, extent: np.ndarray) -> Self:
         """A start for the fit to data of this size along each axis."""
-        return cls(tuple(np.clip(extent / 2, 1, 8).tolist()))
+        return cls(tuple(np.clip(extent / 2, 1, _LONGEST_GUESS).tolist()))
 
     @classmethod
     def from_logs(cls, logs: np.ndarray) -> Self:
@@ -84,15 +88,15 @@ class Covariance:
         return np.minimum(r, _FAR, out=r)
 
 
-def factorise(signal: np.ndarray, noise: float) -> np.ndarray:
-    """The lower Cholesky factor of signal + noise I, with more noise if rounding demands it."""
+def factorise(signal: np.ndarray, noise: float | np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor of signal + diag(noise), with more noise if rounding demands it."""
     for _ in range(20):
         system = signal.copy()
         system.flat[:: len(system) + 1] += noise
         root, failed = lapack.spotrf(system.T, lower=True, overwrite_a=True)
         if not failed:
             return root
-        noise *= 4
+        noise = 4 * noise
     raise SolverError("kriging cannot factorise its covariance: look for NaN in the coordinates")
 
 
@@ -106,7 +110,9 @@ def fit(groups: list[Group], start: Covariance, extent: np.ndarray) -> Covarianc
         away = logs - centre
         return value + pull * away @ away, gradient + 2 * pull * away
 
-    bounds = np.log([*((0.3, 20 * max(size, 0.2)) for size in extent), (_LEAST_NOISE, 1e3)])
+    bounds = np.log(
+        [*((_SHORTEST, _LONGEST * max(size, 0.2)) for size in extent), (_LEAST_NOISE, _MOST_NOISE)]
+    )
     options = {"maxfun": 25, "ftol": 1e-4, "gtol": 1e-3}
     first = start.logs.clip(*bounds.T)
     best = optimize.minimize(

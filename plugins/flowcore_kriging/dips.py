@@ -6,7 +6,11 @@ from scipy import spatial
 from flowcore_kriging.delays import advance
 from flowcore_kriging.sites import distinct, summing
 
-_PARTNERS, _PAIRS = 6, 1500
+_PARTNERS = 6  # nearest traces, which lie to every side on up to three axes
+_PAIRS = 1500  # at most: more do not change the vote
+_SAME_STEP = 0.25  # cells, within which pairs are summed before the scan
+_ALIGNMENT = 6  # the power of a pair's squared cosine with an axis, which halves at 20 degrees
+_TOLL = 0.15  # of the best agreement, which the steepest dip must gain over none
 _STEEPEST = 0.8  # dominant periods a cell
 # Each scan is centred on the best dip so far, and covers this share of the steepest.
 _SCANS = (1, 1, 1 / 12)
@@ -26,10 +30,12 @@ def find_dips(
     rows = np.arange(0, len(place), -(-len(place) * _PARTNERS // _PAIRS))
     partners = spatial.KDTree(place).query(place[rows], _PARTNERS + 1)[1][:, 1:]
     products = frames[partners] * frames[rows, None].conj()
-    steps, which = distinct((place[partners] - place[rows, None]).reshape(partners.size, -1), 0.25)
+    steps, which = distinct(
+        (place[partners] - place[rows, None]).reshape(partners.size, -1), _SAME_STEP
+    )
     cross = (summing(which) @ products.reshape(partners.size, -1)).reshape(-1, *frames.shape[1:])
     # Until every axis has a dip, only the pairs that lie along an axis can speak for it.
-    aligned = (steps**2 / np.maximum((steps**2).sum(axis=1, keepdims=True), 1e-9)) ** 6
+    aligned = (steps**2 / np.maximum((steps**2).sum(axis=1, keepdims=True), 1e-9)) ** _ALIGNMENT
     for scan, reach in enumerate(_SCANS):
         trials = _TRIALS * reach * _STEEPEST * period
         for axis, along in enumerate(steps.T):
@@ -41,6 +47,6 @@ def find_dips(
             )
             # Of dips that fit about equally, the gentlest is the likeliest.
             steepness = abs(dips[axis, :, None] + trials) / (_STEEPEST * period)
-            toll = 0.15 * abs(agreement).max(axis=1, keepdims=True) + 1e-20
+            toll = _TOLL * abs(agreement).max(axis=1, keepdims=True) + 1e-20
             dips[axis] += trials[np.argmax(agreement.real - toll * steepness, axis=1)]
     return dips

@@ -14,12 +14,17 @@ from flowcore_kriging.delays import advance, frames_of
 from flowcore_kriging.dips import find_dips
 
 _PERIODS = 7  # in a frame, which must hold a dipping event across a tile
-_BANDS = 6
+_BANDS = 6  # each with a covariance of its own, since lengths shorten with frequency
+_EMPTY = 1e-9  # of the energy: a band with less is left out
+_EVEN = 0.2  # of the mean amplitude, added so that a weak range of frequencies is divided too
 _GROUPS, _GROUP_SIZE = 3, 200  # the traces to which the covariance is fitted
+_TYPICAL = 0.5  # of the median trust: a trace with less would spoil the fit of the noise
 _FEWEST, _MOST = 32, 500  # neighbours of a tile
 _CORE = 64  # recorded traces in a tile that is not worth halving
 _WIDEST, _MARGIN = 7, 5  # cells, within which one dip may hold
-_TARGETS_AT_ONCE = 256
+_REACH = 0.2  # of a tile's width: its neighbours must reach so far beyond it
+_GOLDEN = 0.618034  # its multiples, modulo 1, scatter evenly
+_TARGETS_AT_ONCE = 256  # keeps their covariances in cache
 
 
 class Band(NamedTuple):
@@ -42,7 +47,12 @@ def predict(window: Window) -> Estimate:
         dips = find_dips(place, data, omega, period)
         return data * advance((place - place[0]) @ dips, omega), dips
 
-    groups = [(recorded[rows], flatten(rows)[0]) for rows in _sample(recorded)]
+    trust = (
+        np.ones(len(recorded)) if window.trust is None else window.trust / np.median(window.trust)
+    )
+    typical = np.flatnonzero(trust >= _TYPICAL)
+    samples = [typical[rows] for rows in _sample(recorded[typical])]
+    groups = [(recorded[rows], flatten(rows)[0]) for rows in samples]
     bands = _fit_bands(groups, np.ptp(recorded, axis=0))
     result = np.zeros((len(targets), window.traces.shape[1]), np.complex64)
     error = np.ones(len(targets), np.float32)
@@ -57,7 +67,7 @@ def predict(window: Window) -> Estimate:
         inner = separations(known, known)
         systems = []
         for band in bands:
-            root = factorise(band.covariance.between(inner), band.covariance.noise)
+            root = factorise(band.covariance.between(inner), band.covariance.noise / trust[near])
             weights = lapack.spotrs(root, _columns(data, band.bins), lower=True)[0]
             systems.append((weights, lapack.strtri(root, lower=True)[0]))
         for some in np.array_split(rows, -(-len(rows) // _TARGETS_AT_ONCE)):
@@ -93,7 +103,7 @@ def _fit_bands(groups: list[tuple[np.ndarray, np.ndarray]], extent: np.ndarray) 
     bands = []
     for bins in _split(energy):
         total = energy[bins].sum()
-        if total > 1e-9 * energy.sum():
+        if total > _EMPTY * energy.sum():
             columns = [_columns(data, bins) / np.float32(np.sqrt(total)) for _, data in groups]
             covariance = fit(list(zip(apart, columns, strict=True)), covariance, extent)
             bands.append(Band(bins, covariance, total / (1 + covariance.noise)))
@@ -103,7 +113,7 @@ def _fit_bands(groups: list[tuple[np.ndarray, np.ndarray]], extent: np.ndarray) 
 def _split(energy: np.ndarray) -> list[slice]:
     """Bands that are narrow where the energy is."""
     amplitude = np.sqrt(energy)
-    running = np.cumsum(amplitude + 0.2 * amplitude.mean())
+    running = np.cumsum(amplitude + _EVEN * amplitude.mean())
     inner = np.searchsorted(running, running[-1] * np.arange(1, _BANDS) / _BANDS)
     edges = np.unique([0, *inner, len(amplitude)]).tolist()
     return [slice(low, high) for low, high in itertools.pairwise(edges)]
@@ -114,7 +124,7 @@ def _sample(place: np.ndarray) -> list[np.ndarray]:
     free = np.ones(len(place), bool)
     groups: list[np.ndarray] = []
     # Each group is centred on a trace that no earlier one is near, taken in a scattered order.
-    for centre in np.lexsort(place.T)[np.argsort((np.arange(len(place)) * 0.618034 + 0.4) % 1)]:
+    for centre in np.lexsort(place.T)[np.argsort((np.arange(len(place)) * _GOLDEN + 0.4) % 1)]:
         if not free[centre]:
             continue
         distance = np.linalg.norm(place - place[centre], axis=1)
@@ -149,7 +159,7 @@ def _tiles(
             near = np.flatnonzero(beyond <= max(_MARGIN, np.partition(beyond, fewest)[fewest]))
             distance = np.linalg.norm(gaps[near] / lengths, axis=1)
             axis = np.argmax(width / lengths * (width > 0.5))
-            crowded = np.count_nonzero(distance <= width[axis] / lengths[axis] / 5) > _MOST
+            crowded = np.count_nonzero(distance <= _REACH * width[axis] / lengths[axis]) > _MOST
             inside = np.count_nonzero(beyond <= 0.5)
             if not (crowded and inside > _CORE and width[axis] > 0.5):
                 yield rows, near[np.argsort(distance, kind="stable")[:_MOST]]

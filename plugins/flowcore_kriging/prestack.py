@@ -14,12 +14,14 @@ from flowcore_kriging.sites import Sites, distinct
 from flowcore_kriging.spectrum import Fit, Regression
 from flowcore_kriging.structure import Mesh, Moveout, Structure
 
-_FUNCTIONS, _TRACES_PER_FUNCTION = 800, 2
+_FUNCTIONS = 800  # at most: the time grows with their square
+_TRACES_PER_FUNCTION = 2  # so that the misfit still measures the noise
 ENOUGH_TRACES = _FUNCTIONS * _TRACES_PER_FUNCTION
 _PERIODS = 2.8  # in a frame: about one reflection
-_PILOT_ROUNDS, _ROUNDS = 2, 4
-_COLUMNS_AT_ONCE = 100
-_SAMPLES_AT_ONCE = 2**20
+_PILOT_ROUNDS, _ROUNDS = 2, 4  # renewals of the spectrum: for the stack alone, and for the answer
+_COLUMNS_AT_ONCE = 100  # frames times frequencies: enough for fast matrix products
+_SAMPLES_AT_ONCE = 2**20  # bounds the temporary arrays
+_SAME_PLACE, _SAME_OFFSET = 1e-4, 1e-5  # cells and longest offsets, within which targets coincide
 # How far the model is believed: past the data's edge, where its waves wrap round, and into a hole,
 # both in periods of the basis; and from a recorded offset, in longest offsets.
 _EDGE_REACH, _HOLE_REACH, _OFFSET_REACH = 0.25, 0.45, 0.6
@@ -44,7 +46,7 @@ class Model:
         frames, omega = frames_of(window, _PERIODS * period)
         self._count, self._omega = len(frames), omega
         self._join = frames.joiner(window.transform.forward)
-        regression, data = Regression(basis, sites), frames.split(traces)
+        regression, data = Regression(basis, sites, window.trust), frames.split(traces)
         mesh = Mesh(basis, sites.place)
 
         def learn(chosen: slice) -> Block:
@@ -96,8 +98,8 @@ class Model:
 def predict(model: Model, targets: Sites) -> Estimate:
     """Evaluate the model, and fade it out where it is far from every recorded trace."""
     recorded, basis = model.sites, model.basis
-    places, where = distinct(targets.place, 1e-4)
-    offsets, which = distinct(targets.offset, 1e-5)
+    places, where = distinct(targets.place, _SAME_PLACE)
+    offsets, which = distinct(targets.offset, _SAME_OFFSET)
     result = np.empty((len(targets), model.frequencies), np.complex64)
     error = np.empty(len(targets), np.float32)
     if len(offsets) >= 4 and len(places) * len(offsets) <= 2 * len(targets):

@@ -8,6 +8,7 @@ from scipy import sparse
 from flowcore import Points, Window
 
 _OFFSET_AXES = {"offset_x", "offset_y", "offset", "azimuth"}
+_ASKEW = (1, 0.1234)  # the normal of a line along which no grid's offsets lie
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ def locate(window: Window, reciprocity: bool) -> tuple[Sites, Sites] | None:
     if not longest or not offsets[1].shape[1] or len(along) > 2:
         return None
     if reciprocity:
-        # Opposite offsets are one site, so turn them all to one side of a line that no grid holds.
-        side = np.array([1, 0.1234])[: offsets[0].shape[1]]
+        # Opposite offsets are one site, so turn them all to one side of a line.
+        side = np.array(_ASKEW)[: offsets[0].shape[1]]
         offsets = [offset * np.where(offset @ side < 0, -1, 1)[:, None] for offset in offsets]
     recorded, targets = (
         Sites(points.coordinates[:, along].astype(float), offset / longest, reciprocity)

@@ -1,9 +1,9 @@
 """Kriging: the best linear prediction of a trace from those recorded round it.
 
 With C the covariance of the signal between the recorded traces d, c that between them and a target,
-v the signal's variance at the target and n the noise's,
+v the signal's variance at the target, and N the noise's variance over each trace's trust,
 
-    estimate = c* (C + n I)^-1 d,    error = 1 - c* (C + n I)^-1 c / v
+    estimate = c* (C + N)^-1 d,    error = 1 - c* (C + N)^-1 c / v
 
 The covariance comes from the data, in one of two forms: a learned spectrum for midpoint-offset data
 (`prestack`), and a Matern function along local dips for all else (`local`).
@@ -17,10 +17,15 @@ import numpy as np
 from flowcore import Estimate, Solver, Window, solve_in_patches
 from flowcore_kriging import local, prestack
 from flowcore_kriging.sites import locate, place_axes
+from flowcore_kriging.unknown import stand_in
 
 _FEWEST_FOR_SPECTRUM = 40  # traces
-_PROBES = 12  # traces
+_PROBES = 12  # traces, on which the two forms are compared
+_TRACES_PER_PROBE = 8  # so that withholding them changes little
 _POOR_FIT = 0.35  # of their energy left unexplained
+_CLEAR_WIN = 0.95  # of the other's misfit: in heavy noise both are mostly noise
+_LEAST_TRUST = 1e-3  # a trace trusted less adds nothing but rounding error
+_OVERLAP = 0.25  # of a patch: a few cells, which is as far as its edge is felt
 # The cells along a patch whose every wavenumber one basis can hold, by the number of axes.
 _PATCH = {1: 64, 2: 24}
 
@@ -31,19 +36,24 @@ class Kriging(Solver):
     name: ClassVar[str] = "kriging"
     scattered: ClassVar[bool] = True
     robust: ClassVar[bool] = True
+    weighted: ClassVar[bool] = True
 
     reciprocity: bool = True
     """Whether swapping source and receiver leaves a trace the same. False for converted waves."""
 
     def solve(self, window: Window) -> Estimate:
+        if window.trust is not None:
+            window = window.take(window.trust > _LEAST_TRUST)
+        if not window.traces.any():
+            return _silence(window)
+        window = stand_in(window)
         if locate(window, self.reciprocity) is None:
             return local.predict(window)
-        return solve_in_patches(self._solve_prestack, window, _patch_size(window), overlap=0.25)
+        return solve_in_patches(self._solve_prestack, window, _patch_size(window), _OVERLAP)
 
     def _solve_prestack(self, window: Window) -> Estimate:
         if not window.traces.any():
-            nothing = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
-            return Estimate(nothing, error=np.ones(len(nothing), np.float32))
+            return _silence(window)
         sites = locate(window, self.reciprocity)
         if sites is not None and len(window.traces) >= _FEWEST_FOR_SPECTRUM:
             model = prestack.Model(window, sites[0])
@@ -52,18 +62,23 @@ class Kriging(Solver):
         return local.predict(window)
 
 
+def _silence(window: Window) -> Estimate:
+    nothing = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
+    return Estimate(nothing, error=np.ones(len(nothing), np.float32))
+
+
 def _is_outdone(model: prestack.Model, window: Window) -> bool:
     """Whether local dips predict a few traces better, as they do where moveout is uncorrected."""
     order = np.lexsort(window.recorded.coordinates.T)
-    count = min(_PROBES, len(order) // 8)
+    count = min(_PROBES, len(order) // _TRACES_PER_PROBE)
     probes = np.zeros(len(order), bool)
     probes[order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]] = True
     truth = window.traces[probes]
     misfit = np.linalg.norm(model.at(model.sites[probes])[0] - truth)
     if misfit**2 <= _POOR_FIT * np.linalg.norm(truth) ** 2:
         return False
-    # In heavy noise both misfits are mostly noise, so only a clear win counts.
-    return bool(np.linalg.norm(local.predict(window.withhold(probes)).data - truth) < 0.95 * misfit)
+    other = local.predict(window.withhold(probes)).data
+    return bool(np.linalg.norm(other - truth) < _CLEAR_WIN * misfit)
 
 
 def _patch_size(window: Window) -> dict[str, int]:

@@ -20,7 +20,7 @@ from flowcore_kriging.basis import Basis, to_waves, to_weights
 from flowcore_kriging.covariance import factorise
 from flowcore_kriging.sites import Sites
 
-_TRACES_AT_ONCE = 4096
+_TRACES_AT_ONCE = 4096  # bounds the temporary arrays
 _FIRST_SNR = 0.5  # of the strongest function in the smooth prior, in one trace
 _STEPS = 5  # of conjugate gradients in a round; each round starts where the last ended
 _BLUR_WAVENUMBER, _BLUR_FREQUENCY = 0.42, 0.6  # bins
@@ -28,6 +28,9 @@ _ACROSS_SHAPES = 0.2  # the weight of a shape of equal strength, in the average
 _SHRINK = 0.8  # |c|^2 holds noise too
 # Variances, in units of the noise: the least, and those that keep a function or a column at work.
 _LEAST, _USED, _LIVE = 1e-4, 1.0, 3.0
+# The noise is at least these shares of its own column's energy and of the strongest column's, which
+# keeps the systems within single precision.
+_LEAST_NOISE, _QUIETEST = 1e-4, 1e-6
 
 
 class Fit(NamedTuple):
@@ -42,12 +45,16 @@ class Fit(NamedTuple):
 class Regression:
     """What the frames and frequencies of one set of traces share."""
 
-    def __init__(self, basis: Basis, sites: Sites) -> None:
+    def __init__(self, basis: Basis, sites: Sites, trust: np.ndarray | None = None) -> None:
         self._count = len(sites)
+        self._scale = None if trust is None else np.sqrt(trust / trust.mean())[:, None]
         self._chunks = [
             slice(i, i + _TRACES_AT_ONCE) for i in range(0, len(sites), _TRACES_AT_ONCE)
         ]
         self._design = [basis.at(sites[rows]) for rows in self._chunks]
+        if self._scale is not None:
+            for part, rows in zip(self._design, self._chunks, strict=True):
+                part *= self._scale[rows]
         self._gram = np.sum([part.T @ part for part in self._design], axis=0) / self._count
         spread = self.posterior(basis.prior * (_FIRST_SNR * self._count))
         self._first = spread @ spread.T
@@ -65,13 +72,17 @@ class Regression:
         """Fit (traces, frames, frequencies), renewing the spectrum `rounds` times."""
         grid = frames.shape[1:]
         columns = frames.reshape(len(frames), -1).view(np.float32)
+        if self._scale is not None:
+            columns = columns * self._scale.astype(np.float32)
         energy = _paired(np.einsum("ij,ij->j", columns, columns)) / self._count
         parts = zip(self._design, self._chunks, strict=True)
         products = np.sum([part.T @ columns[rows] for part, rows in parts], axis=0) / self._count
         weights = self._first @ products
         explained = _paired(np.einsum("ij,ij->j", weights, 2 * products - self._gram @ weights))
-        noise = np.maximum(energy - explained, 1e-4 * energy) * (self._count / self._freedom)
-        noise += 1e-6 * energy.max() + 1e-12
+        noise = np.maximum(energy - explained, _LEAST_NOISE * energy) * (
+            self._count / self._freedom
+        )
+        noise += _QUIETEST * energy.max() + 1e-12
 
         # In units of the noise in a mean of all traces, every column is of like size.
         unit = np.sqrt(noise / self._count)

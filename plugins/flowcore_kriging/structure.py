@@ -17,7 +17,10 @@ _STIFFNESS = 0.05  # the weight of no dip, as a share of the mean weight of meas
 # A frame is hardly moved unless its stack has this many times the energy of the stack's noise.
 _DOUBT = 50
 _OFFSET_BOX = 1 / 6  # of the longest offset
-_MOVEOUT_STEPS = 5
+_MOVEOUT_STEPS = 5  # each of which can remove about a quarter of a period
+_RIDGE = 1e-3  # holds the terms of the moveout that the offsets leave open
+_SUPPORT = 1.5  # nodes, beyond the traces' spacing, at which a hole begins
+_HELD, _SLACK = 100, 0.01  # the weights of a step between supported nodes, and of one in a hole
 
 Steps = tuple[np.ndarray, np.ndarray]
 """Delays times their weights, and the weights."""
@@ -35,7 +38,7 @@ class Mesh:
         self._rows = basis.members[0]
         self._waves = basis.waves(nodes)[:, self._rows]
         spacing = (np.prod(extent + 1) / len(place)) ** (1 / len(extent))
-        gap = spatial.KDTree(place).query(nodes)[0] / (1.5 * self.step + spacing)
+        gap = spatial.KDTree(place).query(nodes)[0] / (_SUPPORT * self.step + spacing)
         support = np.exp(-np.minimum(gap**4, 10), dtype=np.float32)
         self.support = support.reshape(self.counts[0], -1)
         """(rows, columns): 1 among the traces, and nearly 0 in a hole."""
@@ -108,7 +111,7 @@ class Moveout:
         share = fold / len(sites)
         self._centre = share @ terms
         terms -= self._centre
-        normal = terms.T * share @ terms + 1e-3 * np.eye(terms.shape[1])
+        normal = terms.T * share @ terms + _RIDGE * np.eye(terms.shape[1])
         regress = np.linalg.solve(normal, terms.T * share)
         doubt = _DOUBT * noise @ omega**2 + 1e-20
         self._weights = np.zeros((terms.shape[1], data.shape[1]))
@@ -146,10 +149,10 @@ def _bridge(surface: np.ndarray, support: np.ndarray) -> np.ndarray:
     """The surface as it is where supported, and stretched like a membrane across holes."""
     if support.min() > 0.5:
         return surface
-    down, across = 100 * support[1:] * support[:-1], 100 * support[:, 1:] * support[:, :-1]
+    down, across = _HELD * support[1:] * support[:-1], _HELD * support[:, 1:] * support[:, :-1]
     return integrate(
-        (down * np.diff(surface, axis=0), down + 0.01),
-        (across * np.diff(surface, axis=1), across + 0.01),
+        (down * np.diff(surface, axis=0), down + _SLACK),
+        (across * np.diff(surface, axis=1), across + _SLACK),
     )
 
 

@@ -11,9 +11,10 @@ from flowcore.numerics import kernel
 from flowcore_mssa.factors import Factors
 from flowcore_mssa.hankel import Hankel
 
-# The rank starts at what the traces can fix, for a lower one would erase most of a smooth start.
-_TRACES_PER_VECTOR = 200
-_FIRST_RANK, _MOST_FIRST_RANK = 4, 18
+# On four axes the rank starts at what the traces can fix, or it would erase a smooth start.
+_TRACES_PER_VECTOR = 150
+_MANY_TRACES = 1800  # with fewer, a high first rank fits noise
+_FIRST_RANK, _MOST_FIRST_RANK = 4, 20
 _MOST_RANK = 24  # bounds the time; more events than this call for smaller windows
 _SPARE, _EXACT_SPARE = 2, 8  # vectors beyond the rank, which see the next one coming
 _FIRST_SWEEPS = 2  # from random vectors, unless there are many of them
@@ -27,6 +28,7 @@ _LEAST_UNFITTED = 0.1  # of the noise, however many values are kept
 _LAST_STEP = 0.5
 # Damping leaves little of a value just above the noise, so the cut lies somewhat below it.
 _CUT = 0.9
+_HIGH_CUT = 0.75  # from a high first rank, whose few iterations leave weak values less time to grow
 # About how many recorded samples one singular value fits, which hides their noise from the misfit.
 _FREEDOM = 3
 # A change under this share of the noise in the fit is not worth another iteration.
@@ -66,7 +68,8 @@ class Reconstruction:
         self.rank = min(settings.rank or _MOST_RANK, hankel.width)
         self.exact = not (settings.accelerate or settings.factorize)
         fixed = min(self.recorded // _TRACES_PER_VECTOR, _MOST_FIRST_RANK)
-        self.starts_high = settings.accelerate and settings.rank is None and fixed > 2 * _FIRST_RANK
+        many = self.recorded >= _MANY_TRACES and len(hankel.shape) == 4
+        self.starts_high = settings.accelerate and settings.rank is None and many
         self.first_rank = settings.rank or (fixed if self.starts_high else _FIRST_RANK)
         if self.exact:
             self.spare = _EXACT_SPARE
@@ -160,7 +163,7 @@ class Reconstruction:
         settings = self.settings
         cut = np.zeros(len(values))
         if settings.rank is None or (settings.accelerate and settings.damping):
-            cut = _CUT * self.hankel.noise_norm * noise
+            cut = (_HIGH_CUT if self.starts_high else _CUT) * self.hankel.noise_norm * noise
         if settings.rank and settings.damping and self.rank < values.shape[1]:
             cut = np.maximum(cut, values[:, self.rank])
         ratio = np.minimum(cut[:, None] / np.maximum(values, 1e-20), 1)
@@ -181,26 +184,26 @@ def _parts(grids: np.ndarray) -> np.ndarray:
 
 def _distance(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted energy of each row of a - b."""
-    return _weighted_squares(_parts(a), _parts(b), weights)
+    sums = np.empty(len(a))
+    _weighted_squares(_parts(a), _parts(b), weights, sums)
+    return sums
 
 
 @kernel
-def _weighted_squares(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    sums = np.empty(len(a))
-    for f in range(len(a)):
+def _weighted_squares(a: np.ndarray, b: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for f in range(a.shape[0]):
         total = np.float32(0)
-        for i in range(len(weights)):
+        for i in range(a.shape[1]):
             difference = a[f, i] - b[f, i]
             total += weights[i] * difference * difference
         sums[f] = total
-    return sums
 
 
 @kernel
 def _reinsert(
     low: np.ndarray, data: np.ndarray, live: np.ndarray, steps: np.ndarray, out: np.ndarray
 ) -> None:
-    for f in range(len(low)):
+    for f in range(low.shape[0]):
         step = steps[f]
-        for i in range(len(live)):
+        for i in range(low.shape[1]):
             out[f, i] = low[f, i] + step * live[i] * (data[f, i] - low[f, i])

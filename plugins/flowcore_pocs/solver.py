@@ -24,11 +24,15 @@ from flowcore_pocs import thresholds
 _BATCH = 32_000
 # The first threshold, as a share of the frequency's peak. A higher one would erase a smooth start.
 _FIRST = {"zeros": 0.99, "smooth": 0.1}
-_LOWEST_FLOOR = 1e-4
+_LOWEST_FLOOR = 1e-4  # of the peak: 80 dB, beyond what the iterations reach
 # The lowest threshold, as a share of the largest amplitude that the noise is expected to reach.
 _CUT = 0.72
 # About how many recorded samples one coefficient fits, which hides their noise from the misfit.
 _FREEDOM = 1.3
+_LEAST_UNFITTED = 0.1  # of the noise, however many coefficients are kept
+_HARM = 1.1  # times the last misfit: the step was too long
+_PADDING, _THIN_PADDING = 0.5, 0.2  # on three or four axes the cost of padding multiplies
+_CONVERGENCE_POINTS = 20
 
 
 class POCS(Solver):
@@ -91,13 +95,14 @@ class POCS(Solver):
 
         misfits = np.sum(window.map(solve_batch, batches), axis=0)
         misfits = np.sqrt(misfits / _energies(window.data[window.live]).sum())
-        steps = np.linspace(0, len(misfits) - 1, min(len(misfits), 20)).round().astype(int)
+        points = min(len(misfits), _CONVERGENCE_POINTS)
+        steps = np.linspace(0, len(misfits) - 1, points).round().astype(int)
         return Estimate(result, notes={"convergence": [float(f"{x:.3g}") for x in misfits[steps]]})
 
     def _padded(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         padding = self.padding
         if padding is None:
-            padding = 0.5 if sum(n > 1 for n in shape) <= 2 else 0.2
+            padding = _PADDING if sum(n > 1 for n in shape) <= 2 else _THIN_PADDING
         return tuple(
             fft.next_fast_len(round(n * (1 + padding))) if n > 1 and padding else n for n in shape
         )
@@ -128,11 +133,13 @@ class POCS(Solver):
             residual = known - low.take(live, axis=1)
             before, misfit = misfit, _energies(residual)
             misfits.append(misfit.sum())
-            noise = np.sqrt(misfit / cells) / np.maximum(1 - _FREEDOM * kept / len(live), 0.1)
+            noise = np.sqrt(misfit / cells) / np.maximum(
+                1 - _FREEDOM * kept / len(live), _LEAST_UNFITTED
+            )
             if self.accelerate:
                 # The step that would have been exact for the last change, halved when it harms.
                 change -= low
-                limit = np.where(misfit > 1.1 * before, np.maximum(limit / 2, 1), limit)
+                limit = np.where(misfit > _HARM * before, np.maximum(limit / 2, 1), limit)
                 exact = _energies(change) / (_energies(change.take(live, axis=1)) + 1e-30)
                 step = np.clip(exact, 1, limit)
         return low.reshape(shape), np.array(misfits)

@@ -1,5 +1,6 @@
 """The schedules by which the threshold falls, and the rules by which it is applied."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -32,20 +33,21 @@ def levels(
 
 def apply(rule: Rule, spectra: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     """Threshold each row of `spectra` in place. Returns the sum of each row's gains."""
-    return _apply(spectra.view(np.float32), thresholds.astype(np.float32), _POWERS[rule])
+    sums = np.empty(len(spectra))
+    _apply(spectra.view(np.float32), thresholds.astype(np.float32), _POWERS[rule], sums)
+    return sums
 
 
 @kernel
-def _apply(parts: np.ndarray, thresholds: np.ndarray, power: int) -> np.ndarray:
-    sums, one, zero = np.empty(len(parts)), np.float32(1), np.float32(0)
-    for f in range(len(parts)):
-        row, level, total = parts[f], thresholds[f] * thresholds[f], zero
-        for i in range(len(row) // 2):
-            real, imaginary = row[2 * i], row[2 * i + 1]
+def _apply(parts: np.ndarray, thresholds: np.ndarray, power: int, sums: np.ndarray) -> None:
+    one, zero = np.float32(1), np.float32(0)
+    for f in range(parts.shape[0]):
+        level, total = thresholds[f] * thresholds[f], zero
+        for i in range(parts.shape[1] // 2):
+            real, imaginary = parts[f, 2 * i], parts[f, 2 * i + 1]
             ratio = level / (real * real + imaginary * imaginary + np.float32(1e-30))
-            loss = ratio if power == 2 else np.sqrt(ratio) if power == 1 else zero
+            loss = ratio if power == 2 else math.sqrt(ratio) if power == 1 else zero
             gain = one - loss if ratio < one else zero
-            row[2 * i], row[2 * i + 1] = gain * real, gain * imaginary
+            parts[f, 2 * i], parts[f, 2 * i + 1] = gain * real, gain * imaginary
             total += gain
         sums[f] = total
-    return sums

@@ -1,12 +1,17 @@
 """Singular value thresholding of many slices: by SVD, or by tracking their singular vectors."""
 
+import math
+
 import numpy as np
 
 from flowcore.numerics import kernel
 
 # Vectors tracked beyond those above the threshold, to see the next singular value coming.
 _SPARE = 2
-_SAME, _CONJUGATE = np.float32(1), np.float32(-1)
+_FIRST_STEPS = 3  # of subspace iteration, from random vectors
+# Gram-Schmidt keeps orthogonality only if repeated when less than this share of the energy is left.
+_CANCELLED, _MOST_PASSES = 0.01, 3
+_TINY = 1e-24  # an energy whose inverse root still fits single precision
 
 
 def shrink_exactly(slices: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,8 +33,18 @@ class Tracker:
         self.ranks = np.full(shape[:2], -1, np.int64)
 
     def __call__(self, slices: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shrunk, norms = np.empty_like(slices), np.zeros(slices.shape[:2], np.float32)
-        _shrink(slices, thresholds, self.vectors, self.ranks, shrunk, norms)
+        shrunk, norms = np.zeros_like(slices), np.zeros(slices.shape[:2], np.float32)
+        count, (m, n) = norms.size, slices.shape[2:]
+        left, right = (np.empty((min(m, n), length), np.complex64) for length in (m, n))
+        _shrink(
+            slices.reshape(count, m, n),
+            thresholds.repeat(slices.shape[1]),
+            self.vectors.reshape(count, -1, n),
+            self.ranks.reshape(count),
+            (left, right, np.empty(len(left), np.float32)),
+            shrunk.reshape(count, m, n),
+            norms.reshape(count),
+        )
         return shrunk, norms
 
 
@@ -39,92 +54,81 @@ def _shrink(
     thresholds: np.ndarray,
     vectors: np.ndarray,
     ranks: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
     shrunk: np.ndarray,
     norms: np.ndarray,
 ) -> None:
-    problems, count, m, n = slices.shape
-    most = min(m, n)
-    left, right = np.empty((most, m), np.complex64), np.empty((most, n), np.complex64)
-    values = np.empty(most, np.float32)
-    for p in range(problems):
-        threshold = thresholds[p]
-        for i in range(count):
-            matrix, basis, rank = slices[p, i], vectors[p, i], 0
-            # No singular value exceeds the Frobenius norm.
-            if ranks[p, i] > 0 or _energy(matrix.reshape(-1)) > threshold * threshold:
-                steps = 3 if ranks[p, i] < 0 else 1
-                width = min(max(ranks[p, i], 0) + _SPARE, most)
-                while steps:
-                    _iterate(matrix, basis[:width], left[:width], right[:width], values)
-                    rank = width
-                    while rank and values[rank - 1] <= threshold:
-                        rank -= 1
-                    if rank == width and width < most:
-                        width = min(width + max(_SPARE, width // 2), most)
-                    else:
-                        steps -= 1
-                ranks[p, i] = rank
-            for j in range(rank):
-                excess = max(values[j] - threshold, np.float32(0))
-                norms[p, i] += excess
-                _scale(right[j], excess / max(values[j], threshold), _SAME, right[j])
-                _scale(left[j], np.float32(1), _CONJUGATE, left[j])
-            if rank:
-                np.dot(left[:rank].T, right[:rank], shrunk[p, i])
-            else:
-                shrunk[p, i].reshape(-1).fill(0)
+    """A step makes U orthonormal over matrix @ basis.T, and `right` U^H @ matrix.
 
-
-@kernel
-def _iterate(
-    matrix: np.ndarray, basis: np.ndarray, left: np.ndarray, right: np.ndarray, values: np.ndarray
-) -> None:
-    """The rows of `left` become U^H for the orthonormal U that spans matrix @ basis.T.
-
-    `right` becomes U^H @ matrix, `values` its row norms, and `basis` its conjugate, normalised.
+    `values` are the norms of the rows of `right`, and `basis` their conjugates at unit length.
+    Numba optimises a callee again within each caller, so the steps are written out in one kernel.
     """
-    np.dot(basis, matrix.T, left)
-    for j in range(len(left)):
-        row = left[j]
-        energy = _energy(row)
-        # Gram-Schmidt keeps orthogonality only if repeated after a large cancellation.
-        for _ in range(3):
-            before = energy
-            for i in range(j):
-                _project_out(left[i], row)
-            energy = _energy(row)
-            if energy > 0.01 * before:
+    left, right, values = work
+    most, m = left.shape
+    for i in range(slices.shape[0]):
+        matrix, basis, threshold, rank = slices[i], vectors[i], thresholds[i], 0
+        width = (ranks[i] if ranks[i] > 0 else 0) + _SPARE
+        steps, energy = _FIRST_STEPS if ranks[i] < 0 else 1, 0.0
+        if ranks[i] <= 0:
+            for j in range(m):
+                energy += _energy(matrix, j)
+            if energy <= threshold * threshold:  # no singular value exceeds the Frobenius norm
+                continue
+        while steps:
+            width = width if width < most else most
+            np.dot(basis[:width], matrix.T, left[:width])
+            _orthonormalise(left, width)
+            np.dot(left[:width], matrix, right[:width])
+            rank = 0
+            for j in range(width):
+                energy = _energy(right, j)
+                values[j] = math.sqrt(energy)
+                rank = j + 1 if values[j] > threshold else rank
+                if energy > _TINY:
+                    _conjugate(right, j, 1 / values[j], basis)
+            if rank == width and width < most:
+                width += width // 2 if width > 2 * _SPARE else _SPARE
+            else:
+                steps -= 1
+        ranks[i] = rank
+        for j in range(rank):
+            excess = values[j] - threshold if values[j] > threshold else 0.0
+            norms[i] += excess
+            _conjugate(left, j, excess / values[j] if excess else 0.0, left)
+        if rank:
+            np.dot(left[:rank].T, right[:rank], shrunk[i])
+
+
+@kernel
+def _orthonormalise(rows: np.ndarray, count: int) -> None:
+    """Make the first rows orthonormal, and conjugate them. A dependent one becomes zero."""
+    for j in range(count):
+        before = energy = _energy(rows, j)
+        for _ in range(_MOST_PASSES):
+            for i in range(j):  # these are conjugate already
+                overlap = np.complex64(0)
+                for k in range(rows.shape[1]):
+                    overlap += rows[i, k] * rows[j, k]
+                for k in range(rows.shape[1]):
+                    rows[j, k] -= overlap * rows[i, k].conjugate()
+            before, energy = energy, _energy(rows, j)
+            if energy > _CANCELLED * before:
                 break
-        independent = energy > 0.01 * before and energy > 1e-24
-        _scale(row, np.float32(1 / np.sqrt(energy) if independent else 0), _SAME, row)
-    for j in range(len(left)):
-        _scale(left[j], np.float32(1), _CONJUGATE, left[j])
-    np.dot(left, matrix, right)
-    for j in range(len(left)):
-        values[j] = np.sqrt(_energy(right[j]))
-        if values[j] > 1e-12:
-            _scale(right[j], np.float32(1) / values[j], _CONJUGATE, basis[j])
+        independent = energy > _CANCELLED * before and energy > _TINY
+        _conjugate(rows, j, 1 / math.sqrt(energy) if independent else 0.0, rows)
 
 
 @kernel
-def _energy(vector: np.ndarray) -> np.float32:
-    parts, total = vector.view(np.float32), np.float32(0)
-    for i in range(len(parts)):
-        total += parts[i] * parts[i]
-    return total
+def _energy(rows: np.ndarray, j: int) -> float:
+    total = np.float32(0)
+    for k in range(rows.shape[1]):
+        total += rows[j, k].real * rows[j, k].real + rows[j, k].imag * rows[j, k].imag
+    return float(total)
 
 
 @kernel
-def _project_out(unit: np.ndarray, vector: np.ndarray) -> None:
-    overlap = np.complex64(0)
-    for i in range(len(unit)):
-        overlap += unit[i].conjugate() * vector[i]
-    for i in range(len(unit)):
-        vector[i] -= overlap * unit[i]
-
-
-@kernel
-def _scale(vector: np.ndarray, factor: np.float32, sign: np.float32, out: np.ndarray) -> None:
-    imaginary = sign * factor
-    for i in range(len(vector)):
-        out[i] = complex(vector[i].real * factor, vector[i].imag * imaginary)
+def _conjugate(rows: np.ndarray, j: int, factor: float, out: np.ndarray) -> None:
+    """out[j] = factor conj(rows[j])."""
+    single = np.float32(factor)
+    for k in range(rows.shape[1]):
+        out[j, k] = complex(single * rows[j, k].real, -single * rows[j, k].imag)

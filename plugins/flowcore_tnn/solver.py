@@ -26,8 +26,10 @@ from flowcore_tnn.layout import Layout
 # The threshold starts at a share of the frequency's largest slice norm that spares a smooth
 # start, and falls until the residual is small, or to where the penalised problem converges fastest.
 _FIRST, _DECAY, _LOWEST, _BEST_RHO = 0.4, 0.86, 1e-5, 0.5
-_RELAXATION = 1.6
-_FEWEST_LIVE_ROWS, _LONGEST_SIDE = 0.7, 300
+_RELAXATION = 1.6  # of the ADMM step; 1.5 to 1.8 is usual
+_FEWEST_LIVE_ROWS = 0.7  # of a slice's rows or columns: low rank cannot fill an empty one
+_LONGEST_SIDE = 300  # of a slice, beyond which it takes far longer than the other solvers
+_CONVERGENCE_POINTS = 20
 
 
 class TNN(Solver):
@@ -156,7 +158,11 @@ class TNN(Solver):
 def _convergence(solutions: list[admm.Solution], energy: float) -> list[float]:
     """|X - Z| over the norm of the data, at up to twenty iterations from the second on."""
     longest = max((len(solution.residuals) for solution in solutions), default=0)
-    steps = np.linspace(1, longest - 1, min(max(longest - 1, 0), 20)).round().astype(int)
+    steps = (
+        np.linspace(1, longest - 1, min(max(longest - 1, 0), _CONVERGENCE_POINTS))
+        .round()
+        .astype(int)
+    )
     total = np.zeros(len(steps))
     for solution in solutions:
         total += np.take(solution.residuals, steps, mode="clip")

@@ -74,6 +74,26 @@ def test_contract():
     check_solver(Kriging())
 
 
+def test_a_mute_does_not_dim_the_reflection_beside_it():
+    window = survey()
+    reach = np.linalg.norm(window.recorded.receiver - window.recorded.source, axis=1)
+    known = (reach[:, None] < 500) | (TIME > 0.17)
+    zeros = replace(window, traces=window.traces * known)
+    beside = np.linalg.norm(window.targets.receiver - window.targets.source, axis=1) < 500
+    zeros = replace(zeros, targets=window.targets[beside])
+    assert score(replace(zeros, known=known)) > score(zeros) + 3
+
+
+@pytest.mark.parametrize("axes", [AXES, AXES[:2]])
+def test_traces_count_as_far_as_they_are_trusted(axes):
+    window = survey(600, axes=axes)
+    trust = np.resize(np.float32([1, 1, 0.01, 1, 0]), 600)
+    noise = np.random.default_rng(1).standard_normal(window.traces.shape, np.float32)
+    noisy = replace(window, traces=window.traces + noise * (trust < 1)[:, None])
+    assert score(replace(noisy, trust=trust)) > score(noisy) + 3
+    assert not flowcore.solve(Kriging(), replace(noisy, trust=0 * trust)).data.any()
+
+
 @pytest.mark.parametrize(
     "earth", [{}, {"moveout": 0.02}, {"moveout": -0.02}, {"throw": 0.012}], ids=str
 )
