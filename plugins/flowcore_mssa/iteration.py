@@ -3,7 +3,9 @@
 Energies are those of the Hankel matrix: each cell counts as often as it occurs there.
 """
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +21,7 @@ _MOST_RANK = 24  # bounds the time; more events than this call for smaller windo
 _SPARE, _EXACT_SPARE = 2, 8  # vectors beyond the rank, which see the next one coming
 _FIRST_SWEEPS = 2  # from random vectors, unless there are many of them
 _MOST_SWEEPS = 300  # for an exact SVD, where singular values lie close
-# From a high first rank, a misfit above this share of the last has reached the noise. So many
+# From a high first rank, a second misfit above this share of the first is mostly noise. So many
 # iterations follow, with no new vectors, and every second one with half a sweep.
 _STALLED, _FINISH = 0.7, 3
 _HARM = 1.1  # times the last misfit: the step was too long
@@ -110,7 +112,9 @@ class Reconstruction:
             change = _distance(low, previous, self.everywhere)
             if iteration == last or (change <= self._negligible(misfit, ranks)).all():
                 break
-            if self.starts_high and iteration and misfit.sum() > _STALLED * before.sum():
+            if self.starts_high and iteration == 1:
+                if misfit.sum() < _STALLED * before.sum():
+                    return self._from_low_rank().run(first)
                 last, finishing = min(last, iteration + _FINISH), True
             omega = _relaxation(omega, misfit, before)
             if settings.accelerate:
@@ -126,6 +130,12 @@ class Reconstruction:
                 wanted = kept + self.spare + (kept // 2 if kept == present else 0)
                 factors.resize(min(wanted, present) if finishing else wanted)
         return low, Progress(ranks, misfits)
+
+    def _from_low_rank(self) -> Self:
+        """For clean frequencies, which converge further when the rank grows by degrees."""
+        low = copy.copy(self)
+        low.starts_high, low.first_rank = False, _FIRST_RANK
+        return low
 
     def _reduce(self, factors: Factors, grids: np.ndarray, omega: np.ndarray | None) -> None:
         matrices = self.hankel.embed(grids)
