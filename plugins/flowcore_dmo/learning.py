@@ -9,16 +9,17 @@ from flowcore import Window
 from flowcore.numerics import Frames, dominant_period
 from flowcore_dmo.basis import Disc, Lattice, Shapes, principal_shapes
 from flowcore_dmo.component import Component, Sum
+from flowcore_dmo.mutes import FrameFill, LowCut
 from flowcore_dmo.noise import Noise
 from flowcore_dmo.sites import Sites, cell_size, is_prestack
 from flowcore_dmo.spectrum import Smoother
 from flowcore_dmo.waves import by_trace
 
-_PERIODS = 8.0  # in a frame, which must hold a dipping event across a patch
+_PERIODS = 5.5  # in a frame, which must hold a dipping event across a patch
 _OVERLAP = 0.5
 # The steps of conjugate gradients under each renewal of the spectrum, sweep by sweep.
-_SWEEPS = ((3, 4), (4,), (5,))
-_SEARCHES = 2  # sweeps that try every wave
+_SWEEPS = ((2, 3), (4,))
+_SEARCHES = 1  # sweeps that try every wave
 _SEARCHED_BAND = 1.5  # dominant frequencies, above which dips are sought only next to live ones
 _LEAST_KNOWN = 0.1  # of a trace's frame, for it to take part
 _PROBES = 2  # draws of the error in each frame
@@ -44,8 +45,9 @@ class Learner:
     def __init__(self, window: Window, sites: Sites, reciprocity: bool) -> None:
         self._window, self.sites, self._prestack = window, sites, is_prestack(window)
         self._traces = window.to("time").traces
+        self.low_cut = LowCut(window)
         if window.known is not None:
-            self._traces = self._traces * window.known
+            self._traces = self.low_cut.restored(self._traces, window.known)
         self.period = dominant_period(self._traces, window.dt, window.recorded.coordinates)
         length = window.transform.length
         hop = min(max(round(_PERIODS * self.period / window.dt / 2), 4), length)
@@ -54,6 +56,14 @@ class Learner:
         self.lattice = Lattice(sites, cell_size(window), self._prestack)
         self.shapes = Shapes(sites, reciprocity and self._prestack)
         self._features = self.shapes.features(sites.offset)
+
+    def first_muted(self) -> np.ndarray:
+        """(samples,): the half offset from which on every recorded trace is muted, or infinity."""
+        known, order = self._window.known, np.argsort(self.sites.distance)
+        if known is None or not self._prestack:
+            return np.full(self.frames.length, np.inf)
+        muted = np.argmax(np.vstack([known[order[::-1]], np.ones_like(known[:1])]), axis=0)
+        return np.append(self.sites.distance[order], np.inf)[len(order) - muted]
 
     def learn(self, number: int, rng: np.random.Generator) -> Frame | None:
         """None if the frame holds nothing."""
@@ -79,11 +89,13 @@ class Learner:
         )
         components = self._components(middle, sites, self._features[rows] @ mixtures, variances)
         noise = Noise(sites.distance, share, len(components))
-        mutes = _Mutes((known[rows] == 0) & (taper > 0), frames.frequencies * window.dt, residual)
+        mutes = FrameFill(
+            (known[rows] == 0) & (taper > 0), frames.frequencies * window.dt, residual
+        )
 
         for sweep, rounds in enumerate(_SWEEPS):
             if sweep:
-                mutes.fill(residual)
+                mutes.renew(residual)
             # Until their muted samples are filled, traces that have any are biased.
             weights = noise.weights(residual, by_trace(trust * (1 if sweep else share**2)))
             for i in range(len(components))[:: -1 if sweep % 2 else 1]:
@@ -139,25 +151,3 @@ class Learner:
 
 def _scaled(signal: Sum, factor: float) -> Sum:
     return signal._replace(values=signal.values * np.float32(factor))
-
-
-class _Mutes:
-    """Replaces the unknown samples of a frame with the model's, so that they pull on nothing."""
-
-    def __init__(self, unknown: np.ndarray, cycles: np.ndarray, data: np.ndarray) -> None:
-        self._rows = np.flatnonzero(unknown.any(axis=1))
-        self._unknown, self._size = unknown[self._rows], unknown.shape[1]
-        self._bins = np.rint(cycles * self._size).astype(int)
-        self._recorded = self._filled = self._take(data)
-
-    def _take(self, parts: np.ndarray) -> np.ndarray:
-        return (parts[:, 0, self._rows] + 1j * parts[:, 1, self._rows]).T
-
-    def fill(self, residual: np.ndarray) -> None:
-        """Change the data, and with them `residual`, (frequencies, 2, traces)."""
-        model = np.zeros((len(self._rows), self._size // 2 + 1), np.complex64)
-        model[:, self._bins] = self._filled - self._take(residual)
-        hidden = fft.rfft(fft.irfft(model, self._size) * self._unknown)
-        self._filled = self._recorded + hidden[:, self._bins]
-        left = (self._filled - model[:, self._bins]).T
-        residual[:, 0, self._rows], residual[:, 1, self._rows] = left.real, left.imag

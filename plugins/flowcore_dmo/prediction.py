@@ -68,7 +68,7 @@ def predict(learner: Learner, frames: list[Frame], targets: Sites, window: Windo
     """The spectra at the targets, faded where they are far from every recorded trace."""
     spectra = np.empty((len(targets), len(window.frequencies)), np.complex64)
     error, trust = np.empty(len(targets), np.float32), _trust(learner, targets)
-    longest = learner.sites.distance.max()
+    longest, first_muted = learner.sites.distance.max(), learner.first_muted()
 
     def evaluate(batch: tuple[_Scattered | _Gridded, np.ndarray, np.ndarray]) -> None:
         sums, rows, which = batch
@@ -88,6 +88,10 @@ def predict(learner: Learner, frames: list[Frame], targets: Sites, window: Windo
             right += unmuted * np.square(abs(values), dtype=float).sum(axis=0)
             for draw in frame.errors:
                 wrong += unmuted * np.square(abs(sums.evaluate(draw, shapes)), dtype=float)
+        if np.isfinite(first_muted).any():
+            traces = learner.low_cut.continued(
+                traces, sums.by_target(distance)[:, None] < first_muted
+            )
         spectra[rows] = window.transform.forward(traces)[which] * trust[rows, None]
         error[rows] = 1 - trust[rows] ** 2 * (right / (right + wrong + 1e-300))[which]
 
