@@ -1,4 +1,4 @@
-"""Keeps muted samples from counting as recorded zeros, within a frame and at the band's low edge."""
+"""Keeps muted samples from counting as recorded zeros, in a frame and at the band's low edge."""
 
 import numpy as np
 from scipy import fft
