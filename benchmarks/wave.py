@@ -1,6 +1,6 @@
 """The `dmo` solver on wave-equation surveys: quality, time, and share of the core's peak rate.
 
-    python benchmarks/wave.py [--release FLOWCORE] [--solver NAME] [--earth N] [--seeds 0 1] [CASE...]
+    python benchmarks/wave.py [CASE...] [--release FLOWCORE] [--solver NAME] [--seeds 0 1]
 
 Each case is predicted at shots that were never fired, and scored against the simulation. `grid`
 times the regularisation of the whole land survey instead, and `kernels` the inner loops. Times are
