@@ -11,10 +11,11 @@ from flowcore_dmo.waves import GROUP, Terms, Waves
 
 # Powers, in units of the noise in one coefficient. A term is fitted above the first, and measured
 # above the second or if the same wave's previous group is above the third.
-_FITTED, _MEASURED, _PROMISING = 0.7, 0.3, 1.5
+_FITTED, _MEASURED, _PROMISING = 0.55, 0.3, 1.5
 _BEAM = 0.25  # of a coefficient, that the data's finite extent shows at the next wavenumber
 _MOST_USED = 0.7  # of the traces' degrees of freedom
-_PROBE_STEPS = 8
+# Steps of conjugate gradients. They stop once one gains less than a share of the expected error.
+_FIRST_STEPS, _SECOND_STEPS, _MOST_STEPS, _PROBE_STEPS, _TOLERANCE = 2, 3, 9, 6, 0.03
 
 
 class Sum(NamedTuple):
@@ -41,9 +42,9 @@ class Component:
         """The last measurement of `power`, before any averaging."""
         self._values = np.zeros((len(shapes) // GROUP, len(disc.inside), GROUP), np.complex64)
         self._fitted = np.zeros(self._values.shape[:2], bool)
-        self.used = 0.0
-        """The share of the traces' degrees of freedom that the fit has taken."""
+        self._used = 0.0  # the share of the traces' degrees of freedom that the fit has taken
         self._noise = 0.0  # in one coefficient
+        self._freedom = 0.0  # how many independent numbers the fit has drawn from the data
 
     @property
     def is_live(self) -> bool:
@@ -52,48 +53,33 @@ class Component:
     @property
     def error(self) -> float:
         """About the variance of the error in one trace, among the recorded ones."""
-        return self._noise * self._freedom() if self.is_live else 0.0
+        return self._noise * self._freedom
 
-    def inherit(self, below: "Component | None") -> None:
-        """Start from the spectrum of the frequency below."""
-        given = (below.disc, below.power) if below and below.is_live else None
+    def start(
+        self, residual: np.ndarray, weights: np.ndarray, below: "Component | None", search: bool
+    ) -> None:
+        """Fit under the spectrum of the frequency below, and then under one of its own.
+
+        `residual` is kept in step. With `search`, every wave is tried, however weak it was below.
+        """
+        given = (below.disc, below.power) if below else None
         self.power = self._wide = self._smoother.first(self.disc, given)
+        waves, cells = self._waves(search)
+        regression, chosen = self._regression(waves, cells, weights)
+        values = self._values.take(cells, axis=1)
+        regression.start(chosen, values, residual)
+        regression.descend(chosen, values, residual, _FIRST_STEPS)
+        self._keep(cells, chosen, values, weights)
+        self._learn(waves, cells, residual, weights, [below] if below else [], search)
+        self._fit(waves, cells, residual, weights, _SECOND_STEPS)
 
     def improve(
-        self,
-        residual: np.ndarray,
-        weights: np.ndarray,
-        adjacent: list["Component"],
-        rounds: tuple[int, ...],
-        search: bool,
+        self, residual: np.ndarray, weights: np.ndarray, adjacent: list["Component"]
     ) -> None:
-        """Renew the spectrum and fit under it, once for each number of steps in `rounds`.
-
-        `residual` is kept in step. With `search`, every wave is tried.
-        """
-        near = self._candidates(False).any(axis=0) | self._fitted.any(axis=0)
-        cells = np.flatnonzero(self.disc.inside & (near | search))
-        waves = Waves(self._sites, self._shapes, self.disc.wavenumbers[cells], self._turns)
-        values = self._values.take(cells, axis=1)
-        for steps in rounds:
-            fresh = (
-                self.measured is None
-                and not self.is_live
-                and steps == rounds[0]
-                and len(rounds) > 1
-            )
-            if not fresh:
-                self._learn(waves, cells, residual, weights, adjacent, search)
-            regression, chosen = self._regression(waves, cells, weights)
-            dropped = self._fitted[:, cells] & ~chosen
-            if dropped.any():
-                residual += waves.synthesise(Terms.where(dropped), values[dropped])
-                values[dropped] = 0
-            if fresh:
-                regression.start(chosen, values, residual)
-            regression.descend(chosen, values, residual, steps)
-            self._values[:, cells], self._fitted[:, cells] = values, chosen
-            self.used = min(_MOST_USED, self._freedom() * float(weights @ weights))
+        """Renew the spectrum with the help of the adjacent frequencies, and fit under it."""
+        waves, cells = self._waves(False)
+        self._learn(waves, cells, residual, weights, adjacent, False)
+        self._fit(waves, cells, residual, weights, _MOST_STEPS)
 
     def result(self) -> Sum:
         cells = np.flatnonzero(self._fitted.any(axis=0))
@@ -108,7 +94,7 @@ class Component:
         variance = self._by_term(cells)[chosen] * (self._noise / self.disc.redundancy / 2)
         draws = rng.standard_normal((len(variance), 2 * GROUP), np.float32).view(np.complex64)
         truth = draws * np.sqrt(variance)
-        noise = self._noise * (1 - self.used) / 2 / np.where(weights > 0, weights, np.inf)
+        noise = self._noise * (1 - self._used) / 2 / np.where(weights > 0, weights, np.inf)
         residual = waves.synthesise(Terms.where(chosen), truth)
         residual += np.sqrt(noise) * rng.standard_normal(residual.shape, np.float32)
         values = np.zeros((*chosen.shape, GROUP), np.complex64)
@@ -116,12 +102,31 @@ class Component:
         regression.descend(chosen, values, residual, _PROBE_STEPS)
         return result._replace(values=values[chosen] - truth)
 
-    def _freedom(self) -> float:
-        """How many independent numbers the fit has drawn from the data."""
-        power = self._by_term(slice(None))[self._fitted]
-        return float((power / (1 + power)).sum()) / self.disc.redundancy
+    def _waves(self, search: bool) -> tuple[Waves, np.ndarray]:
+        """The waves that may be needed, and their places in the disc's rectangle."""
+        cells = np.flatnonzero(self.disc.inside & self._candidates(search).any(axis=0))
+        return Waves(self._sites, self._shapes, self.disc.wavenumbers[cells], self._turns), cells
 
-    def _by_term(self, cells: np.ndarray | slice) -> np.ndarray:
+    def _fit(
+        self, waves: Waves, cells: np.ndarray, residual: np.ndarray, weights: np.ndarray, steps: int
+    ) -> None:
+        regression, chosen = self._regression(waves, cells, weights)
+        values, dropped = self._values.take(cells, axis=1), self._fitted[:, cells] & ~chosen
+        if dropped.any():
+            residual += waves.synthesise(Terms.where(dropped), values[dropped])
+            values[dropped] = 0
+        regression.descend(chosen, values, residual, steps, enough=_TOLERANCE * self.error)
+        self._keep(cells, chosen, values, weights)
+
+    def _keep(
+        self, cells: np.ndarray, chosen: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._values[:, cells], self._fitted[:, cells] = values, chosen
+        power = self._by_term(cells)[chosen]
+        self._freedom = float((power / (1 + power)).sum()) / self.disc.redundancy
+        self._used = min(_MOST_USED, self._freedom * float(weights @ weights))
+
+    def _by_term(self, cells: np.ndarray) -> np.ndarray:
         power = self.power.reshape(len(self.power), -1)[:, cells]
         return resized(power, len(self._shapes)).reshape(-1, GROUP, power.shape[1]).swapaxes(1, 2)
 
@@ -129,8 +134,10 @@ class Component:
         self, waves: Waves, cells: np.ndarray, weights: np.ndarray
     ) -> tuple[Regression, np.ndarray]:
         power = self._by_term(cells)
-        stiffness = self.disc.redundancy * (1 - self.used)
-        return Regression(waves, weights, power, stiffness), power.mean(axis=2) > _FITTED
+        stiffness = self.disc.redundancy * (1 - self._used)
+        # The more freedom the fit has taken, the less the traces can tell weak terms apart.
+        chosen = power.sum(axis=2) > GROUP * _FITTED / (1 - self._used) ** 2
+        return Regression(waves, weights, power, stiffness), chosen
 
     def _candidates(self, search: bool) -> np.ndarray:
         """(groups, waves): the terms whose power is worth measuring."""
@@ -153,7 +160,7 @@ class Component:
         chosen, weighted = self._candidates(search)[:, cells], weights * residual
         groups, which = np.nonzero(chosen)
         count = groups.max(initial=0) + 1
-        self._noise = float(np.vdot(weighted, weighted)) / (1 - self.used) ** 2 + 1e-20
+        self._noise = float(np.vdot(weighted, weighted)) / (1 - self._used) ** 2 + 1e-20
         fit = self._values[:count].reshape(count, *self.disc.shape, GROUP)
         for axis in (1, 2):
             sharp = fit.swapaxes(0, axis) * np.float32(_BEAM)
@@ -161,7 +168,7 @@ class Component:
             fit.swapaxes(0, axis)[1:] += sharp[:-1]
             fit.swapaxes(0, axis)[:-1] += sharp[1:]
         seen = fit.reshape(count, -1, GROUP)[groups, cells[which]]
-        seen += waves.correlate(Terms.where(chosen), weighted) / np.float32(1 - self.used)
+        seen += waves.correlate(Terms.where(chosen), weighted) / np.float32(1 - self._used)
         measured = np.zeros((count, GROUP, len(self.disc.inside)), np.float32)
         measured[groups, :, cells[which]] = np.square(abs(seen)) / np.float32(self._noise) - 1
         self.measured = measured.reshape(-1, *self.disc.shape)

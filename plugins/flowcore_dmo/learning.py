@@ -17,9 +17,7 @@ from flowcore_dmo.waves import by_trace
 
 _PERIODS = 5.5  # in a frame, which must hold a dipping event across a patch
 _OVERLAP = 0.5
-# The steps of conjugate gradients under each renewal of the spectrum, sweep by sweep.
-_SWEEPS = ((2, 3), (4,))
-_SEARCHES = 1  # sweeps that try every wave
+_NEGLIGIBLE = 1e-5  # of the energy of a frame's strongest frequency
 _SEARCHED_BAND = 1.5  # dominant frequencies, above which dips are sought only next to live ones
 _LEAST_KNOWN = 0.1  # of a trace's frame, for it to take part
 _PROBES = 2  # draws of the error in each frame
@@ -93,23 +91,20 @@ class Learner:
             (known[rows] == 0) & (taper > 0), frames.frequencies * window.dt, residual
         )
 
-        for sweep, rounds in enumerate(_SWEEPS):
-            if sweep:
-                mutes.renew(residual)
-            # Until their muted samples are filled, traces that have any are biased.
-            weights = noise.weights(residual, by_trace(trust * (1 if sweep else share**2)))
-            for i in range(len(components))[:: -1 if sweep % 2 else 1]:
-                component, below = components[i], components[i - 1] if i else None
-                search = sweep < _SEARCHES
-                if not sweep:
-                    component.inherit(below)
-                    search = component.disc.hz * self.period < _SEARCHED_BAND or bool(
-                        below and below.is_live
-                    )
-                elif not component.is_live:
-                    continue
+        # Until their muted samples are filled, traces that have any are biased.
+        weights = noise.weights(residual, by_trace(trust * share**2))
+        strength, below = np.square(residual).sum(axis=(1, 2)), None
+        for i, component in enumerate(components):
+            if strength[i] > _NEGLIGIBLE * strength.max():
+                search = component.disc.hz * self.period < _SEARCHED_BAND
+                component.start(residual[i], weights[i], below, search or bool(below))
+            below = component if component.is_live else None
+        mutes.renew(residual)
+        weights = noise.weights(residual, by_trace(trust))
+        for i, component in reversed(list(enumerate(components))):
+            if component.is_live:
                 adjacent = [components[j] for j in (i - 1, i + 1) if 0 <= j < len(components)]
-                component.improve(residual[i], weights[i], adjacent, rounds, search)
+                component.improve(residual[i], weights[i], adjacent)
 
         signal = {i: _scaled(c.result(), unit) for i, c in enumerate(components) if c.is_live}
         if not signal:

@@ -45,8 +45,12 @@ class Regression:
         residual: np.ndarray,
         steps: int,
         knee: float = _KNEE,
+        enough: float = 0.0,
     ) -> None:
-        """Improve the chosen terms of `values`, and keep `residual` in step, both in place."""
+        """Improve the chosen terms of `values`, and keep `residual` in step, both in place.
+
+        Stops early after a step that lowers the misfit by less than `enough`.
+        """
         terms, power, x = (
             Terms.where(chosen),
             self._power[chosen] + np.float32(1e-3),
@@ -65,9 +69,10 @@ class Regression:
             length = size / max(curvature, np.finfo(np.float32).tiny)
             x += length * direction
             residual -= length * image
-            if step < steps - 1:
-                gradient -= length * (self._waves.correlate(terms, weighted) + restoring)
-                scaled = scaling * gradient
-                size, before = np.vdot(gradient, scaled).real, size
-                direction = scaled + size / before * direction
+            if step == steps - 1 or length * size < enough:
+                break
+            gradient -= length * (self._waves.correlate(terms, weighted) + restoring)
+            scaled = scaling * gradient
+            size, before = np.vdot(gradient, scaled).real, size
+            direction = scaled + size / before * direction
         values[chosen] = x
