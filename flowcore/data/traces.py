@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from flowcore.numerics.jit import kernel
+from flowcore.numerics.moveout import zero_outside
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -179,5 +180,4 @@ def clear_outside(traces: Traces, unmuted: np.ndarray) -> Traces:
 @kernel
 def _clear(samples: np.ndarray, first: np.ndarray, stop: np.ndarray) -> None:
     for i in range(len(samples)):
-        samples[i, : first[i]] = 0
-        samples[i, stop[i] :] = 0
+        zero_outside(samples[i], first[i], stop[i])

@@ -1,5 +1,10 @@
-"""Hyperbolic moveout curves, and resampling along them with a windowed sinc."""
+"""Hyperbolic moveout curves, and resampling along them with a windowed sinc.
 
+The kernels are given their arrays and use plain loops: numba takes far longer to compile an
+allocation, a slice assignment or a NumPy function.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +31,6 @@ def _sinc_table() -> np.ndarray:
 _TABLE = _sinc_table()
 
 
-@kernel
 def moveout_curves(
     offset: np.ndarray, velocity: np.ndarray, t0: float, dt: float, stretch: float, inverse: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -35,18 +39,34 @@ def moveout_curves(
     `velocity` has one row, or one for each offset. Samples are muted down to the last one that is
     stretched by more than that share, or at which the hyperbolas of successive times cross.
     """
-    length = velocity.shape[1]
-    curves = np.zeros((len(offset), length), np.float32)
-    valid = np.zeros((len(offset), 2), np.int64)
-    late = np.empty(length)
-    zero = t0 / dt
+    curves = np.zeros((len(offset), velocity.shape[1]), np.float32)
+    valid, late = np.zeros((len(offset), 2), np.int64), np.empty(velocity.shape[1])
+    _fill_curves(offset, velocity, t0 / dt, float(dt), float(stretch), inverse, late, curves, valid)
+    return curves, valid
+
+
+@kernel
+def _fill_curves(
+    offset: np.ndarray,
+    velocity: np.ndarray,
+    zero: float,
+    dt: float,
+    stretch: float,
+    inverse: bool,
+    late: np.ndarray,
+    curves: np.ndarray,
+    valid: np.ndarray,
+) -> None:
+    length = len(late)
     for i in range(len(offset)):
         speed = velocity[i if len(velocity) > 1 else 0]
         for j in range(length):
-            late[j] = np.sqrt((zero + j) ** 2 + (offset[i] / (dt * speed[j])) ** 2) - zero
+            across = offset[i] / (dt * speed[j])
+            late[j] = math.sqrt((zero + j) * (zero + j) + across * across) - zero
         first = length
         if offset[i] == 0:
-            late[:] = np.arange(length)
+            for j in range(length):
+                late[j] = j
             first = 0
         while first > 0 and zero + first >= 1:
             j = first - 1
@@ -58,7 +78,7 @@ def moveout_curves(
         if first == length:
             continue
         if inverse:
-            start, j = min(int(np.ceil(late[first] - 1e-6)), length), first
+            start, j = min(math.ceil(late[first] - 1e-6), length), first
             for k in range(start, length):
                 while j < length - 2 and late[j + 1] < k:
                     j += 1
@@ -69,23 +89,43 @@ def moveout_curves(
             stop = length
             while stop > first and late[stop - 1] > length - 1 + 1e-6:
                 stop -= 1
-            curves[i, first:stop] = late[first:stop]
+            for j in range(first, stop):
+                curves[i, j] = late[j]
             valid[i, 0], valid[i, 1] = first, stop
-    return curves, valid
 
 
-@kernel
 def carry_mutes(
     curves: np.ndarray, valid: np.ndarray, which: np.ndarray, unmuted: np.ndarray
 ) -> np.ndarray:
     """For each trace, the output samples that come from within a sample of its unmuted ones."""
     carried = np.empty((len(which), 2), np.int64)
-    for i in range(len(which)):
-        first, stop = valid[which[i]]
-        curve = curves[which[i], first:stop]
-        carried[i, 0] = first + np.searchsorted(curve, unmuted[i, 0] - 1, "right")
-        carried[i, 1] = max(first + np.searchsorted(curve, unmuted[i, 1]), carried[i, 0])
+    _bisect(curves, valid, which, unmuted, carried)
     return carried
+
+
+@kernel
+def _bisect(
+    curves: np.ndarray, valid: np.ndarray, which: np.ndarray, unmuted: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(which)):
+        low = valid[which[i], 0]
+        for end in range(2):  # the stop is sought from the start on
+            high = valid[which[i], 1]
+            while low < high:
+                middle = (low + high) >> 1
+                source = curves[which[i], middle]
+                if source < unmuted[i, 1] if end else source <= unmuted[i, 0] - 1:
+                    low = middle + 1
+                else:
+                    high = middle
+            out[i, end] = low
+
+
+@kernel
+def zero_outside(trace: np.ndarray, first: int, stop: int) -> None:
+    for part in (trace[:first], trace[stop:]):
+        for j in range(len(part)):
+            part[j] = 0
 
 
 def resample(
@@ -96,7 +136,9 @@ def resample(
     length = samples.shape[1]
     if length < _TAPS:  # the kernel writes eight samples at a time
         samples, steps = (np.pad(a, ((0, 0), (0, _TAPS)), "edge") for a in (samples, steps))
-    result = _resample(np.require(samples, np.float32, ["C", "W"]), steps, valid, which, _TABLE)
+    samples = np.require(samples, np.float32, ["C", "W"])
+    result, padded = np.empty_like(samples), np.zeros(samples.shape[1] + _TAPS, np.float32)
+    _resample(samples, steps, valid, which, _TABLE, padded, result)
     return np.ascontiguousarray(result[:, :length])
 
 
@@ -144,20 +186,24 @@ def _interpolate_eight(
 
 @kernel
 def _resample(
-    samples: np.ndarray, steps: np.ndarray, valid: np.ndarray, which: np.ndarray, table: np.ndarray
-) -> np.ndarray:
-    length = samples.shape[1]
-    result = np.empty_like(samples)
-    padded, lead = np.zeros(length + _TAPS, np.float32), _TAPS // 2 - 1
+    samples: np.ndarray,
+    steps: np.ndarray,
+    valid: np.ndarray,
+    which: np.ndarray,
+    table: np.ndarray,
+    padded: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    length, lead = samples.shape[1], _TAPS // 2 - 1
     for i in range(len(samples)):
         trace, out, curve, middle = samples[i], result[i], steps[which[i]], padded[lead:]
         for j in range(length):
             middle[j] = trace[j]
-        padded[:lead] = trace[0]
-        middle[length:] = trace[-1]
+        for j in range(lead):
+            padded[j] = trace[0]
+        for j in range(length, len(middle)):
+            middle[j] = trace[-1]
         first, stop = valid[i, 0], valid[i, 1]
         for j in range(first, stop, _TAPS):  # the last eight may overlap the eight before
             _interpolate_eight(out, padded, table, curve, min(j, length - _TAPS))
-        out[:first] = 0
-        out[stop:] = 0
-    return result
+        zero_outside(out, first, stop)

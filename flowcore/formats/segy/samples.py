@@ -46,17 +46,17 @@ def decode(raw: np.ndarray, code: int, order: str) -> np.ndarray:
         return (wide.view(f"{order}{kind}4")[..., 0] >> 8).astype(np.float32)
     words = raw.view(f"{order}{kind}{size}")
     if code == 1:
-        return _from_ibm(words.astype(np.uint32).reshape(-1)).reshape(words.shape)
+        values = np.empty(words.shape, np.float32)
+        _from_ibm(words.astype(np.uint32).reshape(-1), values.reshape(-1))
+        return values
     with np.errstate(over="ignore", invalid="ignore"):
         return words.astype(np.float32)
 
 
 @kernel
-def _from_ibm(words: np.ndarray) -> np.ndarray:
+def _from_ibm(words: np.ndarray, values: np.ndarray) -> None:
     """Sign, 16 ** (exponent - 64), and a 24-bit fraction. The power is built as a double's bits."""
-    values = np.empty(len(words), np.float32)
     for i in range(len(words)):
         word = np.int64(words[i])
         bits = ((word >> 31) << 63) | ((4 * ((word >> 24) & 127) + 1023 - 280) << 52)
         values[i] = np.int32(word & 0xFFFFFF) * np.int64(bits).view(np.float64)
-    return values
