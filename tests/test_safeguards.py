@@ -102,3 +102,17 @@ def test_an_output_that_lost_a_write_is_not_published(copying, monkeypatch, plac
     with pytest.raises(RunError, match=f"copy.sgy.*{message}"):
         flowcore.run(copying, jobs=1)
     assert output.read_bytes() == earlier and not list(output.parent.glob(".*"))
+
+
+def test_a_zarr_store_that_lost_a_chunk_is_not_published(copying, monkeypatch):
+    def lose_samples(array, box, chunk):
+        if chunk.shape[-1] != 400:
+            faithful(array, box, chunk)
+
+    zarr = pytest.importorskip("zarr")
+    faithful = zarr.Array.__setitem__
+    monkeypatch.setattr(zarr.Array, "__setitem__", lose_samples)
+    copying.write_text(copying.read_text().replace("copy.sgy", "copy.zarr"))
+    with pytest.raises(RunError, match="copy.zarr.*does not hold"):
+        flowcore.run(copying, jobs=1)
+    assert not (copying.parent / "out").exists()

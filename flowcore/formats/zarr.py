@@ -7,12 +7,13 @@ import base64
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import xxhash
 
 import flowcore.headers as fields
 from flowcore import (
@@ -148,7 +149,7 @@ class _ZarrWriter(Writer):
             attributes = {"units": unit} if unit else {}
             group.create_array(name, data=values, dimension_names=[name], attributes=attributes)
 
-    def write(self, rows: np.ndarray, traces: Traces) -> None:
+    def write(self, rows: np.ndarray, traces: Traces) -> "_WrittenChunks":
         headers, grid = np.ascontiguousarray(traces.headers), self._dataset.grid
         error = headers[fields.ERROR] * self._has_fold
         values = {
@@ -162,16 +163,38 @@ class _ZarrWriter(Writer):
         cells = grid.unravel(grid.numbers(rows)) if grid else rows[:, None]
         low = cells[0] // self._chunk * self._chunk
         high = np.minimum(low + self._chunk, self._shape)
+        box, checksums = tuple(map(slice, low.tolist(), high.tolist())), {}
         for name, column in values.items():
             array = _library().open_array(self._path / name, mode="r+")
             chunk = np.full((*(high - low), *column.shape[1:]), array.fill_value, array.dtype)
             chunk[tuple((cells - low).T)] = column
-            array[tuple(map(slice, low.tolist(), high.tolist()))] = chunk
+            array[box], checksums[name] = chunk, _checksum(chunk)
+        return _WrittenChunks(self._path, box, checksums)
 
     def commit(self, written: list[Any]) -> None:
         # xarray asks for the summary, and zarr warns that the standard does not have it yet.
         with warnings.catch_warnings(action="ignore"):
             _library().consolidate_metadata(self._path)
+
+
+@dataclass(frozen=True)
+class _WrittenChunks:
+    path: Path
+    box: tuple[slice, ...]
+    checksums: dict[str, bytes]
+
+    def intact(self) -> bool:
+        return all(
+            _checksum(_library().open_array(self.path / name, mode="r")[self.box]) == checksum
+            for name, checksum in self.checksums.items()
+        )
+
+
+def _checksum(chunk: np.ndarray) -> bytes:
+    """Blind to the sign of a zero or a NaN, which is lost with a chunk that holds nothing else."""
+    if chunk.dtype.kind == "f":
+        chunk = np.where(np.isnan(chunk), np.nan, chunk + 0)
+    return xxhash.xxh3_128_digest(np.ascontiguousarray(chunk).data)
 
 
 def _taken(array: Any, cells: np.ndarray, axis: int = -1) -> np.ndarray:
