@@ -1,9 +1,10 @@
 """The engine's speed, scaling and memory, on the reference land survey. Times are whole commands.
 
-python benchmarks/engine.py [path] [scan] [start] [workers] [scale] [liu] [--solver NAME]
+python benchmarks/engine.py [path] [scan] [start] [workers] [safety] [scale] [liu] [--solver NAME]
 """
 
 import argparse
+import fcntl
 import json
 import os
 import shutil
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from harness import SHARED, heading, kit, row, timed  # isort: skip
@@ -23,8 +25,11 @@ from harness import SHARED, heading, kit, row, timed  # isort: skip
 import numpy as np
 import psutil
 import segyio
+import xxhash
 from scipy import fft
 
+import flowcore
+from flowcore.formats import rows
 from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 
 HERE = Path(__file__).resolve().parent
@@ -149,6 +154,44 @@ def workers(survey: Path, solver: str) -> None:
         row([name, f"{np.median(seconds):.1f} s", gains])
 
 
+def safety(survey: Path, solver: str) -> None:
+    """Locks, checksums and reading back, timed within the run that they are a share of."""
+    spent = {"lock": 0.0, "checksum": 0.0}
+
+    def counted(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            result, seconds = timed(lambda: function(*arguments))
+            spent[name] += seconds
+            return result
+
+        return call
+
+    def digest() -> SimpleNamespace:
+        state = xxhash.xxh3_128()
+        return SimpleNamespace(update=counted("checksum", state.update), digest=state.digest)
+
+    def verified(receipt: rows.WrittenRows) -> bool:
+        before = dict(spent)
+        try:
+            return intact(receipt)
+        finally:
+            spent.update(before)  # the run record has the whole of this
+
+    intact, rows.WrittenRows.intact = rows.WrittenRows.intact, verified
+    rows.xxhash = SimpleNamespace(xxh3_128=digest)
+    rows.fcntl = SimpleNamespace(**vars(fcntl) | {"lockf": counted("lock", fcntl.lockf)})
+    heading("land.yaml, identity solver", "Locks", "Checksums", "Reading back", "Share")
+    for round_ in range(4):
+        spent.update(lock=0.0, checksum=0.0)
+        settings = {"survey": survey, "solver": "identity", "out": survey / "out"}
+        timings = flowcore.run(SHARED / "flows" / "land.yaml", settings, jobs=1)["timings"]
+        shutil.rmtree(survey / "out")
+        parts = [*spent.values(), timings["stages"]["verify"]]
+        if round_:  # the first compiles
+            cells = (f"{seconds:.2f} s" for seconds in (timings["total"], *parts))
+            row([*cells, f"{sum(parts) / timings['total']:.1%}"])
+
+
 def scale(survey: Path, solver: str) -> None:
     large = survey.with_name("large")
     kit("survey").make(large, size=3800.0)
@@ -185,7 +228,7 @@ def liu(survey: Path, solver: str) -> None:
     print(f"liu_field_size.yaml on two workers: {done.seconds:.0f} s; {done.record['results']}")
 
 
-PARTS = {part.__name__: part for part in (path, scan, start, workers, scale, liu)}
+PARTS = {part.__name__: part for part in (path, scan, start, workers, safety, scale, liu)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -198,6 +241,7 @@ if __name__ == "__main__":
         (installed / "METADATA").write_text("Name: identity\nVersion: 1\n")
         (installed / "entry_points.txt").write_text("[flowcore]\nidentity = identity\n")
         os.environ["PYTHONPATH"] = os.pathsep.join([scratch, str(HERE)])
+        sys.path.append(scratch)
         kit("survey").make(Path(scratch, "land"))
         for name in options.parts or PARTS:
             PARTS[name](Path(scratch, "land"), options.solver)
