@@ -29,7 +29,7 @@ class Survey:
         self.here = self.head.outside(self.folder)
         self.here.mkdir()
         source, receiver, *numbers = spread(25.0)
-        samples = reflection(source, receiver, 300) + 0.2 * noise(len(source), 300)
+        samples = reflection(source, receiver, 400) + 0.2 * noise(len(source), 400)
         segy(self.here / "in.sgy", samples, geometry(source, receiver, *numbers))
         flow(
             self.here,
@@ -49,7 +49,7 @@ class Survey:
     def submit(self, out, nodes=2, env=None):
         """The shipped script, cut down to this cluster. Gives the job's number."""
         size = f"--nodes={nodes}", f"--ntasks-per-node={2 // nodes}"
-        options = "--parsable", *size, f"--output={out}.log"
+        options = "--parsable", "--no-requeue", *size, f"--output={out}.log"
         script = ROOT / "flows/slurm.sh", "flow.yaml", f"out={out}"
         done = self.run("sbatch", *options, *script, env=env)
         assert done.returncode == 0, done.stderr
@@ -146,7 +146,7 @@ def test_no_two_ranks_touch_a_block_without_a_lock(cluster, quick):
         f'exec strace -ff --seccomp-bpf -y -s0 -e {calls} -o {PRIVATE}/calls.$SLURM_PROCID "$@"'
     )
     command = "flowcore", "run", "flow.yaml", "out=traced"
-    done = quick.run(*SRUN, "--ntasks=4", "bash", "-c", traced, "-", *command)
+    done = quick.run(*SRUN, "bash", "-c", traced, "-", *command)
     assert done.returncode == 0, done.stderr
     quick.finished("traced")
     writers, unlocked = defaultdict(set), set()
