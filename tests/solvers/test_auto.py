@@ -1,4 +1,5 @@
 import json
+import pickle
 from dataclasses import replace
 from typing import ClassVar
 
@@ -226,3 +227,80 @@ def test_a_leader_that_fails_on_the_whole_window_brings_back_the_next_best():
         comparison.begin(["flashy"], fold)
         comparison.reconsider(fold)
         assert comparison.ranking()[0] == winner
+
+
+def test_the_choice_is_reported_with_a_type(install):
+    install(stranger("good", noisy(0.1, 2)), stranger("poor", noisy(1, 3)))
+    estimate = flowcore.solve(Auto(), window_of())
+    notes = estimate.notes
+    assert estimate.choices == (flowcore.Choice("good", notes["scores"], notes["weights"]),)
+
+
+def test_a_gather_with_every_fourth_trace_is_filled_without_the_global_solvers():
+    x, t = np.indices((65, 200))
+    phases = [(np.pi * 25 * DT * (t - np.hypot(top, 2.4 * x))) ** 2 for top in (30, 70, 110)]
+    truth, live = sum((1 - 2 * u) * np.exp(-u) for u in phases), x[:, 0] % 4 == 0
+    estimate = flowcore.solve(Auto(), window_of(truth, live))
+    assert quality(truth[~live], estimate.data[~live]) > 10
+    assert set(estimate.notes["scores"]) == {"slant", "wiener"}
+    assert estimate.holdout and estimate.error is not None
+
+
+def test_members_are_told_what_is_known_and_muted_samples_are_not_scored(install):
+    calls = []
+
+    class Aware(stranger("aware", None)):
+        weighted: ClassVar[bool] = True
+
+        def solve(self, window):
+            calls.append(window)
+            return TRUTH * window.traces[:, 50:].std() / TRUTH[window.live][:, 50:].std()
+
+    install(Aware)
+    known = np.tile(np.arange(200) >= 50, (LIVE.sum(), 1))
+    trust, velocity = np.linspace(0.5, 1, len(known)), np.full(200, 2000.0)
+    window = window_of(TRUTH * known[0])
+    window = replace(window, known=known, trust=trust, t0=0.3, velocity=velocity)
+    signal, error = flowcore.solve(Auto(), window).holdout
+    assert error < 1e-6 * signal and len(calls) > 1
+    for seen in calls:
+        assert seen.known.shape == seen.traces.shape and len(seen.trust) == len(seen.traces)
+        assert seen.t0 == 0.3 and seen.velocity is velocity
+
+
+def informed_by(window):
+    findings = [json.loads(json.dumps(Auto().rehearse(window.to("frequency"))))]
+    return pickle.loads(pickle.dumps(Auto().informed(findings)))
+
+
+def test_after_a_sample_only_its_choice_runs_and_each_window_is_checked(install):
+    good, poor = [], []
+    install(stranger("good", noisy(0.1, 2), good), stranger("poor", noisy(1, 3), poor))
+    auto = informed_by(window_of())
+    good.clear(), poor.clear()
+    estimate = flowcore.solve(auto, window_of())
+    assert (len(good), len(poor)) == (2, 0) and "reconsidered" not in estimate.notes
+    assert 10 * np.log10(np.divide(*estimate.holdout)) == pytest.approx(20, abs=0.5)
+    assert estimate.choices[0].scores == pytest.approx({"good": 20, "poor": 0}, abs=0.5)
+
+
+def test_a_window_of_many_traces_is_solved_once_and_still_checked(install, monkeypatch):
+    monkeypatch.setattr("flowcore_auto.survey._MANY_TRACES", 200)
+    calls = []
+    install(stranger("good", noisy(0.1, 2), calls))
+    window = window_of(live=np.random.default_rng(2).random(LIVE.shape) < 0.4)
+    auto = informed_by(window)
+    calls.clear()
+    estimate = flowcore.solve(auto, window)
+    assert [len(window.traces) - len(seen.traces) for seen in calls] == [4]
+    assert score(estimate) == pytest.approx(20, abs=0.1)
+    assert 10 * np.log10(np.divide(*estimate.holdout)) == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("later", [noisy(1, 4), lambda truth, _: 1 / 0])
+def test_a_window_where_the_choice_does_badly_is_reconsidered(install, later):
+    install(stranger("fickle", noisy(0.01, 2)), stranger("steady", noisy(0.1, 3)))
+    auto = informed_by(window_of())
+    install(stranger("fickle", later), stranger("steady", noisy(0.1, 3)))
+    estimate = flowcore.solve(auto, window_of())
+    assert estimate.notes["reconsidered"] and estimate.notes["solver"] == "steady"

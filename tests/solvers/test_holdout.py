@@ -83,3 +83,19 @@ def test_too_few_traces_are_all_kept_and_a_large_share_leaves_one():
 def test_an_impossible_share_is_refused(share):
     with pytest.raises(flowcore.InputError, match="between 0 and 1"):
         choose_withheld(window_of(np.ones((5, 5), bool)), share)
+
+
+def withheld_on_line(live):
+    return np.flatnonzero(withheld_cells(live, share=0.2))
+
+
+def test_on_one_axis_missing_ends_are_imitated_by_the_outermost_traces():
+    cells = np.arange(60)
+    assert withheld_on_line((cells >= 4) & (cells < 58)).tolist() == [4, 5, 6, 7, 56, 57]
+    assert withheld_on_line(cells >= 3).tolist() == [3, 4, 5]
+
+
+def test_on_one_axis_a_hole_is_imitated_by_runs_as_long():
+    cells = withheld_on_line(abs(np.arange(95) - 50) > 2)
+    runs = np.split(cells, np.flatnonzero(np.diff(cells) > 1) + 1)
+    assert np.median([len(run) for run in runs]) == 5
