@@ -24,8 +24,14 @@ _LEVEL_POOL = 0.5, 0.7  # likewise, within one patch
 # Exponents of the steps. Slopes converge slowly; a colour must not explain away an alias first.
 _SLOPE_STEP, _COLOUR_STEP = 1.6, 0.5
 _LARGEST_STEP = 4.0  # a ratio: on clean data, one bad fit would throw the noise up everywhere
+# Noise can pass for waves of every slope, and the likelihood cannot tell. Each round favours
+# noise by this much where its share is `_NOISY`, and less where aliased signal is the likelier.
+_NOISE_BIAS, _NOISY = 0.4, 0.2
 _FIRST_NOISE = 0.1  # of the power
 _REVIVAL = 0.003  # of the prior, returned in each round so that no slope is ruled out for good
+# Bounds that keep every factor able to recover, and single precision safe.
+_SIGNAL_RANGE, _NOISE_RANGE, _TRACE_RANGE, _FAINT = (1e-3, 5), (1e-4, 2), (1, 300), 1e-4
+_SLIGHT, _SLIGHT_IN_TRACE = 1e-3, 0.05  # degrees of freedom, with fewer of which a factor stays
 _SILENCE = 1e-6  # of the mean power
 _NOISY_TRACE = 1.3  # times the usual misfit, from which a trace gets noise of its own
 _SETTLING = 2  # rounds before that, while a misfit is more likely the model's fault
@@ -157,13 +163,18 @@ class Model:
             slopes *= (1 - _REVIVAL) / slopes.sum(axis=2, keepdims=True)
             self._slopes[axis] = slopes + _REVIVAL * prior
             if self._settings.detailed:
-                ratio = self._ratio([each.colours[axis] for each in evidence], _COLOUR_POOL, 1e-3)
+                ratio = self._ratio(
+                    [each.colours[axis] for each in evidence], _COLOUR_POOL, _SLIGHT
+                )
                 colours = self._colours[axis] * ratio ** np.float32(_COLOUR_STEP)
-                self._colours[axis] = colours / colours.mean(axis=1, keepdims=True) + 1e-4
+                self._colours[axis] = colours / colours.mean(axis=1, keepdims=True) + _FAINT
         ratio = self._ratio([each.power for each in evidence], _POWER_POOL)
-        self._signal = (pool(self._signal, *_POWER_POOL) * ratio).clip(1e-3, 5)
+        self._signal = (pool(self._signal, *_POWER_POOL) * ratio).clip(*_SIGNAL_RANGE)
         ratio = self._ratio([each.noise.sum(axis=1) for each in evidence], _NOISE_POOL)
-        self._noise = (pool(self._noise, *_NOISE_POOL) * ratio).clip(1e-4, 2)
+        noise = pool(self._noise, *_NOISE_POOL)
+        if self._settings.detailed:
+            ratio *= 1 + _NOISE_BIAS * np.minimum(noise / _NOISY, 1)
+        self._noise = (noise * ratio).clip(*_NOISE_RANGE)
         if by_trace:
             self._learn_trace_noise(evidence)
 
@@ -181,7 +192,9 @@ class Model:
             # A trace at the edge of a patch fits worse through no fault of its own.
             away = np.square(4 * (layout.positions[rows] - centre) / layout.aperture).sum(axis=1)
             sums[:, rows] += each.noise * np.exp(-away / 2, dtype=np.float32)[:, None, None]
-        found, expected = smooth(sums, 0, 0, *_TRACE_POOL) + 0.05
+        found, expected = smooth(sums, 0, 0, *_TRACE_POOL) + _SLIGHT_IN_TRACE
         ratio = found / expected
         ratio /= _NOISY_TRACE * np.median(ratio, axis=0)
-        self._trace_noise = (self._trace_noise * np.minimum(ratio, _LARGEST_STEP)).clip(1, 300)
+        self._trace_noise = (self._trace_noise * np.minimum(ratio, _LARGEST_STEP)).clip(
+            *_TRACE_RANGE
+        )

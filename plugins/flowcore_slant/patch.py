@@ -11,6 +11,7 @@ from flowcore_slant.waves import Lags, Waves, correlation, sum_by
 
 _LEAST_NOISE = 2e-4  # of the power; single precision cannot invert the covariance with much less
 _LEAST_KNOWN = 1e-3  # share of a frame, at which a trace has next to no weight there
+_ERROR_COLUMNS = 48  # frames and frequencies at which the error is worked out
 _KNOTS = 3  # in each frame, between which the moveout is linear
 
 
@@ -157,9 +158,6 @@ class Patch:
             predicted = self._frames.join(self._data - dual / np.einsum("ii...->i...", inverse))
             self._data = self._frames.split(np.where(known, traces, predicted))
         return inverse, dual
-
-
-_ERROR_COLUMNS = 48  # frames and frequencies at which the error is worked out
 
 
 def _unexplained(

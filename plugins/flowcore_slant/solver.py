@@ -84,8 +84,9 @@ class Slant(Solver):
             mirrored, images = mirror_images(window)
             rows, positions = np.append(rows, mirrored), np.concatenate([positions, images])
         axes = np.flatnonzero(np.array(window.shape) > 1).tolist() or [0]
+        peak = abs(window.traces).max()
         gather = Gather(
-            window.traces[rows] / np.sqrt(np.square(window.traces).mean()),
+            window.traces[rows] / peak,
             positions[:, axes],
             None if window.known is None else window.known[rows],
             np.ones(len(rows), np.float32) if window.trust is None else window.trust[rows],
@@ -101,7 +102,7 @@ class Slant(Solver):
             "noise": round(model.noise_share(), 4),
             "mirrored": len(rows) - len(window.traces),
         }
-        return Estimate(traces * np.sqrt(np.square(window.traces).mean()), error, notes)
+        return Estimate(traces * peak, error, notes)
 
     def _passes(self, window: Window, axes: int) -> tuple[Settings, Settings]:
         period = dominant_period(window.traces, window.dt) / window.dt
