@@ -76,6 +76,7 @@ def test_no_amplitude_is_taken_for_a_null(seed, scale, clipped):
         (1, 2, "24 flagged dead.*`trace_code: 1`", {"trace_code": 1}),
         (1, 6, "24 auxiliary.*`trace_code: 1`", {"trace_code": 1}),
         (-9999, 1, "24 null values.*`null_value: none`", {"null_value": "none"}),
+        (-32768, 1, "24 null values", {"null_value": "none"}),
         (np.nan, 1, "24 NaN.*`sample_format`", None),
         (0, 1, "24 all zero", None),
     ],

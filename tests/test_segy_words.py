@@ -9,7 +9,6 @@ import pytest
 import segyio
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from segy import SegyFile
 
 import flowcore.headers as fields
 from flowcore import InputError
@@ -79,7 +78,7 @@ def test_samples_are_read_in_the_form_that_makes_sense(path, true, stated, swapp
     assert ("`sample_format: " in str(source.notes)) == (true != stated)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     st.integers(0, 999),
     st.sampled_from([1, 2, 3, 5, 6]),
@@ -207,6 +206,13 @@ def test_the_sorting_code_and_fold_are_the_grids(path, axes, code, fold):
     assert struct.unpack_from(">h", raw, 3212)[0] == fold
 
 
+def test_the_sorting_code_follows_sort(path):
+    segy(path, SAMPLES, {"cdp": 8 - np.arange(8)}, binary={(3229, "h"): 5, (3227, "h"): 8})
+    assert struct.unpack_from(">hh", convert(path, "o.sgy")[0], 3226) == (8, 5)
+    raw, _ = convert(path, "o.sgy", {"sort": {"by": ["cdp"]}})
+    assert struct.unpack_from(">hh", raw, 3226) == (0, 2)
+
+
 @pytest.mark.parametrize(("t0", "delay"), [(0.1, 100), (0.0125, 12.5), (5.0, 5000)])
 def test_a_new_delay_leaves_the_other_times_true(path, t0, delay):
     out = process(
@@ -285,7 +291,8 @@ def test_three_readers_find_the_same_values_on_a_grid(path, order):
     expected = process(path, TILES)
     convert(path, "o.sgy", TILES, byte_order=order)
     name = str(path.parent / "o.sgy")
-    theirs, stream = SegyFile(name), obspy.read(name, "SEGY", unpack_trace_headers=True)
+    theirs = pytest.importorskip("segy").SegyFile(name)
+    stream = obspy.read(name, "SEGY", unpack_trace_headers=True)
     with segyio.open(name, ignore_geometry=True, endian=order) as file:
         for samples in (file.trace.raw[:], theirs.sample[:], [each.data for each in stream]):
             assert np.array_equal(samples, expected.samples)

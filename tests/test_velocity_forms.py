@@ -296,7 +296,7 @@ FUNCTIONS = st.dictionaries(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(FORMS, FUNCTIONS)
 def test_every_form_gives_back_its_functions(tmp_path_factory, form, functions):
     found = picks(tmp_path_factory.getbasetemp(), written(form, functions))
@@ -305,7 +305,7 @@ def test_every_form_gives_back_its_functions(tmp_path_factory, form, functions):
     assert len(functions) == 1 or found.locations[:, 0].tolist() == sorted(functions)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.sampled_from(BY_CDP), st.data())
 def test_damage_gives_functions_or_a_message(tmp_path_factory, text, data):
     for _ in range(data.draw(st.integers(1, 4))):

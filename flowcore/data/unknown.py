@@ -14,6 +14,8 @@ _CUSTOMARY = np.sort(
 ).astype(np.float32)
 # A customary value may also be a real amplitude, but not so many times in a row.
 _RUN = 4
+# A trace that holds one value throughout is null from here up: the end of the 16-bit range.
+_STUCK = 2**15 - 1
 
 
 def unknown_samples(
@@ -24,7 +26,7 @@ def unknown_samples(
     if null is None and not (peaks >= _NINES[0]).any() and not suspect.any():
         return np.zeros(0, np.intp), np.zeros((0, samples.shape[1]), bool)
     if null is None:
-        suspect |= peaks >= _HUGE
+        suspect |= (peaks >= _HUGE) | ((peaks >= _STUCK) & (abs(samples[:, 0]) == peaks))
         # Padding touches an end of the trace; and a null is most often its largest value.
         telling = np.stack([samples[:, 0], samples[:, -1], peaks, -peaks])
         at = np.searchsorted(_CUSTOMARY, telling).clip(max=len(_CUSTOMARY) - 1)
@@ -36,6 +38,8 @@ def unknown_samples(
     unknown: np.ndarray = np.isnan(some)
     if null is None and len(rows):
         unknown |= np.isfinite(some) & (abs(some) >= _HUGE)
+        stuck = np.all(some == some[:, :1], axis=1) & (some.shape[1] >= _RUN)
+        unknown[stuck & (peaks[rows] >= _STUCK) & np.isfinite(peaks[rows])] = True
         for value in np.intersect1d(telling[:, rows], _CUSTOMARY):
             equal: np.ndarray = some == value
             runs = np.lib.stride_tricks.sliding_window_view(equal, min(_RUN, some.shape[1]), axis=1)
