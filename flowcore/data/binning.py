@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+import flowcore.headers as fields
 from flowcore.data import health
 from flowcore.data.index import CellIndex
 from flowcore.data.table import MAIN_HEADERS, HeaderTable
 from flowcore.data.traces import Traces
 from flowcore.errors import InputError
-from flowcore.geometry.grid import Box, Grid
+from flowcore.geometry import additive
+from flowcore.geometry.grid import Box, Grid, nearest_cells
 from flowcore.geometry.labels import SurveyForm
 from flowcore.runtime.meter import timing
 
@@ -111,10 +113,22 @@ class Binning:
             else:
                 traces = traces[_canonical_order(traces)]
                 coordinates = self.grid.coordinates(traces.headers)
+                if self.table.numbered and len(rows):
+                    traces = self._all_placed(traces)
         for change, _ in changes:
             traces = change(traces)
         found = Gathered(traces, coordinates)
         return found if len(rows) else found[np.zeros(1, bool)]
+
+    def _all_placed(self, traces: Traces) -> Traces:
+        """Stacked traces without coordinates stand where their numbers put them."""
+        if not (blank := self.table.extent.judge(traces.headers) != health.LIVE).any():
+            return traces
+        sample, ends = self.table.sample, np.hstack([traces.source, traces.receiver])
+        known = nearest_cells(self.grid.coordinates(sample))
+        stations = np.hstack(fields.positions(sample, self.table.positions))
+        ends[blank] = additive.predict(known, stations, self.grid.unravel(traces.index[blank]))[0]
+        return replace(traces, source=ends[:, :2], receiver=ends[:, 2:])
 
 
 def require_live(dataset: "Dataset", table: HeaderTable) -> None:

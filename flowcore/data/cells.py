@@ -15,9 +15,9 @@ from flowcore.data.ledger import Ledger, of_binning
 from flowcore.data.traces import Traces, arrays_of, merged
 from flowcore.errors import InputError
 from flowcore.geometry import labels, placement
+from flowcore.geometry.evidence import FILE_ORDER, SPARSEST
 from flowcore.geometry.grid import GEOMETRY_AXES, Box
-from flowcore.geometry.inference import FILE_ORDER
-from flowcore.geometry.specification import GridSpecification
+from flowcore.geometry.specification import AxisSpecification, GridSpecification
 from flowcore.runtime import meter
 from flowcore.runtime.runtime import Runtime
 
@@ -143,7 +143,9 @@ class Binned(Dataset):
             raise InputError(f"{parent.source.name} is on a grid already. Remove `bin`.")
         parent = parent.stored()
         if FILE_ORDER in names:
-            parent = Mapped(parent, runtime, _numbered)
+            parent = _Numbered(parent, runtime, False)
+            if wanted.axes == {FILE_ORDER: AxisSpecification(step=1)} and parent.unsound():
+                parent = _Numbered(parent.parent, runtime, True)
         table = parent.table([*fields.COORDINATES, *names])
         require_live(parent, table)
         if table is not parent.lineage()[0]._table:
@@ -187,11 +189,33 @@ class Binned(Dataset):
         return self.blocks.collect(rows, of_tile)
 
 
-def _numbered(traces: Traces) -> Traces:
-    """As an axis, the number in the file need not be set."""
-    headers = traces.headers.copy()
-    headers[FILE_ORDER] = np.where(headers[FILE_ORDER] != 0, headers[FILE_ORDER], traces.index + 1)
-    return replace(traces, headers=headers)
+class _Numbered(Mapped):
+    """As an axis, the number in the file need not be set. It can also be set `afresh`."""
+
+    def __init__(self, parent: Dataset, runtime: Runtime, afresh: bool) -> None:
+        super().__init__(parent, runtime)
+        self._afresh = afresh
+
+    def unsound(self) -> bool:
+        """Whether the numbers repeat, as in files that each count from one, or are junk."""
+        table = self.table([*fields.COORDINATES, FILE_ORDER])
+        numbers = np.unique(table.sample[FILE_ORDER] * 1.0)
+        span = np.ptp(numbers) + 1 if len(numbers) else 0
+        placed = table.live if table.sampled_whole and not table.numbered else len(numbers)
+        return len(numbers) < placed or not 0.99 * table.live <= span <= SPARSEST * table.count
+
+    def read(self, rows: np.ndarray) -> Traces:
+        return self._numbered(self.parent.read(rows), rows)
+
+    def _examined(self, rows: np.ndarray) -> tuple[Traces, np.ndarray]:
+        traces, status = self.parent._examined(rows)
+        return self._numbered(traces, rows), status
+
+    def _numbered(self, traces: Traces, rows: np.ndarray) -> Traces:
+        headers = traces.headers.copy()
+        own = np.where(headers[FILE_ORDER] != 0, headers[FILE_ORDER], traces.index + 1)
+        headers[FILE_ORDER] = rows + 1 if self._afresh else own
+        return replace(traces, headers=headers)
 
 
 def _as_headers_say(traces: Traces, kind: fields.Positions) -> Traces:

@@ -117,18 +117,22 @@ class Dataset(ABC):
     def table(self, names: Sequence[str] = MAIN_HEADERS) -> HeaderTable:
         """A table with the main headers and these. Making one may cost a pass over the traces."""
         if self._table is None or not self._table.has(names):
-            self.require()
-            scan, kinds = Scan(self.runtime, self.count, self.samples, names), {self.positions}
-
-            def extract(chunk: int) -> Extract:
-                seen = ((rows, *self._examined(rows)) for rows in scan.blocks(chunk))
-                return scan.add(chunk, ((rows, t.headers, status) for rows, t, status in seen))
-
-            extracts = self.runtime.map(extract, len(scan.chunks), scan.label)
-            if kinds == {"none"} and names:  # a stage may have given the traces their geometry
-                kinds = {self.runtime.once(lambda: _kind_of(extracts))}
-            self._table = scan.finish(extracts, kinds.pop())
+            self._table = self._rescanned(names)
         return self._table
+
+    def _rescanned(self, names: Sequence[str]) -> HeaderTable:
+        """A new table, whose sample holds traces that differ in any of these headers."""
+        self.require()
+        scan, kinds = Scan(self.runtime, self.count, self.samples, names), {self.positions}
+
+        def extract(chunk: int) -> Extract:
+            seen = ((rows, *self._examined(rows)) for rows in scan.blocks(chunk))
+            return scan.add(chunk, ((rows, t.headers, status) for rows, t, status in seen))
+
+        extracts = self.runtime.map(extract, len(scan.chunks), scan.label)
+        if kinds == {"none"} and names:  # a stage may have given the traces their geometry
+            kinds = {self.runtime.once(lambda: _kind_of(extracts))}
+        return scan.finish(extracts, kinds.pop())
 
     def binning(self) -> Binning:
         """For `complete`, the recorded traces behind the grid: by default, its live cells."""

@@ -11,8 +11,11 @@ from flowcore.data.source import Source
 from flowcore.data.table import Chunk, HeaderTable
 from flowcore.errors import InputError
 from flowcore.geometry import fitting
+from flowcore.geometry.evidence import FILE_ORDER
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Bearing, Grid, nearest_cells
+from flowcore.geometry.road import fit_road
 from flowcore.geometry.specification import AxisSpecification, GridSpecification
+from flowcore.geometry.surface import BIN_NUMBERS
 from flowcore.runtime.runtime import Runtime
 
 MAX_CELLS = 10**11
@@ -25,14 +28,10 @@ def fit_grid(
     source: Source, table: HeaderTable, wanted: GridSpecification, runtime: Runtime
 ) -> Grid:
     names, kind = tuple(wanted.axes), table.positions
-    if source.angles and (wanted.max_offset or any(name in GEOMETRY_AXES for name in names)):
+    if source.angles and wanted.max_offset:
         raise InputError(source.angles)
-    _require_headers(source, table, names)
-    bearing = runtime.once(
-        lambda: fitting.fit_bearing(
-            table.sample, kind, wanted.rotation, wanted.anchor, "azimuth" not in names
-        )
-    )
+    require_headers(source, table, names)
+    bearing = runtime.once(lambda: _bearing(source, table, wanted))
     sample = bearing.values(table.sample, names)
     limits_of = _limits_finder(table, bearing, wanted, sample)
     parts = runtime.map(limits_of, table.chunks)
@@ -53,10 +52,26 @@ def fit_grid(
     )
     offsets = fields.offsets(table.sample, "none" if source.angles else kind)
     mixed = by_midpoint and bool(offsets.std() > 0.1 * offsets.mean())
+    # A stack may still carry the stations of one of its traces.
+    mixed |= (
+        set(names) <= set(BIN_NUMBERS)
+        and table.numbered
+        and bool(offsets.any())
+        and not table.sample["offset"].any()
+    )
     grid = Grid(axes, bearing, wanted.max_offset, stacked=mixed)
     if not grid.count:
         raise InputError("every cell's centre lies beyond `max_offset`. Raise it.")
     return grid
+
+
+def _bearing(source: Source, table: HeaderTable, wanted: GridSpecification) -> Bearing:
+    sample, kind = table.sample, table.positions
+    bends = fit_road(*fields.positions(sample, kind)) if wanted.crooked else None
+    if wanted.crooked and bends is None:
+        raise InputError(f"the stations of {source.name} follow no one line. Remove `crooked`.")
+    may_sign = "azimuth" not in wanted.axes
+    return fitting.fit_bearing(sample, kind, wanted.rotation, wanted.anchor, may_sign, bends)
 
 
 def doubts(table: HeaderTable, grid: Grid) -> list[str]:
@@ -80,10 +95,16 @@ def usable(grid_names: tuple[str, ...], status: np.ndarray) -> np.ndarray:
     return status != health.AUXILIARY
 
 
+def _has_a_place(names: tuple[str, ...], chunk: Chunk) -> np.ndarray:
+    """A stacked trace needs no coordinates on a grid of numbers."""
+    numbered = set(names) <= {*BIN_NUMBERS, FILE_ORDER}
+    return chunk.placed | (numbered & (chunk.status == health.LIVE))
+
+
 def located(grid: Grid, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
     """The rows of a chunk that fall on the grid, and their cells."""
     cells = nearest_cells(grid.coordinates(chunk.headers))
-    used = usable(grid.names, chunk.status) & chunk.placed
+    used = usable(grid.names, chunk.status) & _has_a_place(grid.names, chunk)
     used &= ((cells >= 0) & (cells < grid.shape)).all(axis=1)
     if grid.max_offset:
         used &= fields.offsets(chunk.headers, grid.bearing.positions) <= grid.max_offset
@@ -99,11 +120,12 @@ def _limits_finder(
     low, high = sample.min(axis=0) - margin, sample.max(axis=0) + margin
 
     def limits_of(chunk: int) -> np.ndarray:
-        _, headers, status, _ = table.chunk(chunk)
+        _, headers, status, _ = found = table.chunk(chunk)
         values = bearing.values(headers, names)
         # A dead trace's headers may be blank or junk.
         credible = ((values >= low) & (values <= high)).all(axis=1) & values.any(axis=1)
-        counted = (status == health.LIVE) | (usable(names, status) & credible)
+        live = status == health.LIVE
+        counted = np.where(live, _has_a_place(names, found), usable(names, status) & credible)
         if wanted.max_offset:
             counted &= fields.offsets(headers, bearing.positions) <= wanted.max_offset
         values = values[counted]
@@ -140,7 +162,9 @@ def _axis(
     return Axis(name, origin, step, wanted.count or last + 1)
 
 
-def _require_headers(source: Source, table: HeaderTable, names: tuple[str, ...]) -> None:
+def require_headers(source: Source, table: HeaderTable, names: tuple[str, ...]) -> None:
+    if source.angles and any(name in GEOMETRY_AXES for name in names):
+        raise InputError(source.angles)
     if len(table.components) > 1 and "TraceIdentificationCode" not in names:
         raise InputError(
             f"{source.name} mixes sensor components {table.components}, which must not be "

@@ -61,6 +61,8 @@ class HeaderTable:
     """Some rows whose positions are far from all others."""
     last: tuple[int, int] = (0, 0)
     """The largest shot and channel numbers."""
+    numbered: bool = False
+    """Whether it is a stack, whose traces are placed by their numbers even without coordinates."""
 
     @property
     def count(self) -> int:
@@ -74,6 +76,11 @@ class HeaderTable:
     def chunks(self) -> range:
         return range(len(self.starts) - 1)
 
+    @property
+    def sampled_whole(self) -> bool:
+        """Whether the sample lacks only traces that repeat another's headers."""
+        return self.count <= _SAMPLE
+
     def has(self, names: Iterable[str]) -> bool:
         return set(names) <= set(self.sample.dtype.names or ())
 
@@ -82,9 +89,11 @@ class HeaderTable:
         headers, status = arrays["headers"][some], arrays["status"][some]
         placement = self.extent.judge(headers)
         rows = np.arange(self.starts[number], self.starts[number + 1])[some]
-        return Chunk(
-            rows, headers, np.where(status == health.LIVE, placement, status), placement == 0
-        )
+        placed = placement == health.LIVE
+        if self.numbered and not placed.all():
+            has_number = (headers["CDP"] != 0) | (headers["INLINE_3D"] != 0)
+            placement[(placement == health.ZEROED) & has_number] = health.LIVE
+        return Chunk(rows, headers, np.where(status == health.LIVE, placement, status), placed)
 
     def is_live(self, rows: np.ndarray) -> np.ndarray:
         return self.columns(rows, ())[0] if self.dead else np.ones(len(rows), bool)
@@ -187,7 +196,16 @@ class Scan:
         codes = set().union(*(each.codes for each in extracts))
         sensors, telling = sorted(codes & health.SENSOR_CODES), codes - {0, 1}
         code = telling.pop() if len(telling) == 1 and (sensors or 1 not in codes) else 1
-        return HeaderTable(self._shelf, starts, sample, positions, extent, sensors, code, {}, [])
+        table = HeaderTable(self._shelf, starts, sample, positions, extent, sensors, code, {}, [])
+        return replace(table, numbered=self._placed and _is_stack(sample))
+
+
+def _is_stack(sample: np.ndarray) -> bool:
+    """One offset, and one trace for each CDP or for each inline and crossline."""
+    if len(sample) < 2 or np.ptp(sample["offset"] * 1.0):
+        return False
+    lines = sample["INLINE_3D"] * np.int64(2**32) + sample["CROSSLINE_3D"]
+    return any(len(np.unique(numbers)) == len(sample) for numbers in (sample["CDP"], lines))
 
 
 def _keys(table: np.ndarray) -> np.ndarray:

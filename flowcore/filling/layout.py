@@ -9,10 +9,11 @@ from typing import Any
 import flowcore.headers as fields
 from flowcore.data.input import Input
 from flowcore.errors import InputError, suggest
+from flowcore.filling.choice import choose
 from flowcore.filling.options import FillOptions
 from flowcore.filling.reach import USUAL_GAP, reach
 from flowcore.formats.tables.stations import open_stations
-from flowcore.geometry.inference import Inference
+from flowcore.geometry.grid import GEOMETRY_AXES
 
 _WINDOW_SAMPLES = 2**24
 # No window is cut below this many cells a side, nor below so many recorded intervals.
@@ -56,13 +57,14 @@ def lay_out(survey: Input, options: FillOptions, flattened: bool) -> Layout:
     least = {}
     if options.onto is not None:
         stations = open_stations(options.onto)
-        layout.bin, layout.lengths, added, layout.max_gap = reach(survey, layout.bin, stations)
+        layout.bin, layout.lengths, added, gap = reach(survey, layout.bin, stations)
+        layout.max_gap = max(layout.max_gap, gap)
         least = {name: 3 * cells for name, cells in added.items()}  # mostly recorded ones still
     elif options.upsample:
         layout.upsample = _factors(options.upsample, layout.lengths)
+        layout.max_gap *= max(layout.upsample.values(), default=1)
         for name, factor in layout.upsample.items():
             layout.lengths[name] = factor * (layout.lengths[name] - 1) + 1
-            layout.max_gap = max(layout.max_gap, USUAL_GAP * factor)
             least[name] = _INTERVALS * factor + 1
     layout.window = _window(layout, survey.samples, least)
     for name, cells in options.window.items():
@@ -96,12 +98,16 @@ def _inferred(survey: Input, options: FillOptions, flattened: bool) -> Layout:
     source, table = survey.source, survey.headers
     if source.angles and options.onto is not None:
         raise InputError(source.angles)
-    positions = "none" if source.angles else source.positions  # headers need no lengths
-    inference = Inference(table.sample, positions, table.live)
-    kind, steps = inference.axes(flattened, placed=options.onto is not None)
-    axes = ", ".join(f"{name} every {step:g}" for name, step in steps.items())
-    layout = Layout(inference.lengths(steps), [f"Geometry: {kind}; axes {axes}."], {"axes": steps})
-    layout.full = not table.dead and math.prod(layout.lengths.values()) <= table.live
+    best, runner_up = choose(survey, options, flattened)
+    steps = best.candidate.steps
+    layout = Layout(dict(best.lengths), [f"Geometry: {best}."], {"axes": steps})
+    if runner_up:
+        layout.reasons.append(f"Runner-up: {runner_up}. --axes names others.")
+    if best.candidate.frame.bearing.bends:
+        layout.bin["crooked"] = True
+    if len(steps) == 1 and set(steps) <= set(GEOMETRY_AXES):  # cells finer than an uneven gather
+        layout.max_gap *= round(1 / best.fullness)
+    layout.full = not table.dead and best.fullness > 1 - 0.5 / table.live
     if layout.tiled:
         layout.bin["max_offset"] = rounded_up(fields.offsets(table.sample, "prestack").max())
     if source.positions == "none":

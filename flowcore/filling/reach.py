@@ -55,7 +55,7 @@ def reach(survey: Input, proposed: dict[str, Any], stations: Stations) -> Reach:
             origin = round(axis.origin + first * axis.step, 6)
             axes[axis.name] = {"step": axis.step, "origin": origin, "count": count}
     widened = proposed | {"axes": axes}
-    if added.any():  # origins are measured along the turned grid
+    if added.any() and not wanted.crooked:  # origins are measured along the turned grid
         widened["rotation"] = grid.bearing.rotation
     lengths, ends = (dict(zip(grid.names, each, strict=True)) for each in (counts, added.tolist()))
     return Reach(widened, lengths, ends, max_gap)

@@ -1,6 +1,7 @@
 """Fits a grid's rotation and origins to a sample of the survey's traces."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import spatial
@@ -9,16 +10,27 @@ import flowcore.headers as fields
 from flowcore.geometry.grid import Bearing, turn
 
 
+def breadth(points: np.ndarray) -> float:
+    """How wide they lie for their length: 0 on a straight line, and 1 on a square."""
+    across, along = np.linalg.eigvalsh(np.cov(points.T)) if len(points) > 2 else (0, 1)
+    return math.sqrt(max(across, 0) / along) if along > 0 else 0.0
+
+
+def distinct(points: np.ndarray) -> np.ndarray:
+    """As `np.unique` along the first axis, and several times faster."""
+    points = points[np.lexsort(points.T[::-1])]
+    return points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)]
+
+
 def is_line(headers: np.ndarray, kind: fields.Positions) -> bool:
     """Whether the stations follow one line, straight or gently crooked."""
     points = np.vstack(fields.positions(headers, kind))
-    across, along = np.linalg.eigvalsh(np.cov(points.T)) if len(points) > 2 else (0, 1)
-    if across <= 0.05**2 * along or kind != "prestack":
-        return bool(across <= 0.05**2 * along)
+    if (straight := breadth(points) <= 0.05) or kind != "prestack":
+        return straight
     # A crooked line or a feathered cable: narrow azimuths, and one shot after another.
     source, receiver = (turn(p, -_long_direction(points)) for p in fields.positions(headers, kind))
     forward, sideways = np.square(receiver - source).mean(axis=0)
-    moves = abs(np.diff(np.unique(source, axis=0), axis=0))
+    moves = abs(np.diff(distinct(source), axis=0))
     in_file = len(moves) == 0 or np.percentile(moves[:, 1], 90) <= np.percentile(moves[:, 0], 90)
     return bool(sideways < 0.25**2 * forward and in_file)
 
@@ -29,20 +41,23 @@ def fit_bearing(
     rotation: float | None = None,
     anchor: tuple[float, float] = (0.0, 0.0),
     may_sign: bool = True,
+    bends: np.ndarray | None = None,
 ) -> Bearing:
     """A line runs along x. A 3-D survey's station lines run along x and y."""
     source, receiver = fields.positions(headers, kind)
-    line = is_line(headers, kind)
-    if rotation is None and kind == "none":
+    line = bends is not None or is_line(headers, kind)
+    if bends is not None or (rotation is None and kind == "none"):
         rotation = 0.0
     elif rotation is None:
-        groups = [np.unique(points, axis=0) for points in (source, receiver)]
+        groups = [distinct(points) for points in (source, receiver)]
         rotation = _long_direction(np.vstack(groups)) if line else _lattice_direction(groups)
     signed = may_sign and line and bool((headers["offset"] < 0).any())
-    along = turn(receiver - source, -rotation)[:, 0]
+    road = () if bends is None else tuple(map(tuple, bends.tolist()))
+    bearing = Bearing(rotation, anchor, kind, signed, bends=road)
+    along = (bearing.to_grid(receiver) - bearing.to_grid(source))[:, 0]
     if signed:
         along = along * np.where(headers["offset"] < 0, -1, 1)
-    return Bearing(rotation, anchor, kind, signed, -1 if line and along.sum() < 0 else 1)
+    return replace(bearing, forward=-1 if line and along.sum() < -1e-3 else 1)
 
 
 def fit_phase(name: str, values: np.ndarray, step: float) -> float:
@@ -58,7 +73,7 @@ def fit_phase(name: str, values: np.ndarray, step: float) -> float:
 
 def station_interval(points: np.ndarray) -> float:
     """The usual distance from a station to its nearest neighbour; 0 if there is only one."""
-    stations = np.unique(points, axis=0)
+    stations = distinct(points)
     if len(stations) < 2:
         return 0.0
     return float(np.median(spatial.KDTree(stations).query(stations, 2)[0][:, 1]))

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 import flowcore.headers as fields
+from flowcore.geometry.road import Road
 
 # Each linear axis as weights on source x, source y, receiver x and receiver y.
 LINEAR_AXES = {
@@ -55,20 +56,32 @@ class Bearing:
     """Whether the `offset` axis takes its sign from the header, as on a 2-D line."""
     forward: int = 1
     """The sign of offset_x where the `offset` axis is positive."""
+    bends: tuple[tuple[float, ...], ...] = ()
+    """Of a crooked line: x, y and distance. The grid's x then runs along it, and y to its left."""
+
+    @cached_property
+    def _road(self) -> Road:
+        return Road(np.array(self.bends))
 
     def to_grid(self, points: np.ndarray) -> np.ndarray:
+        if self.bends:
+            return self._road.straightened(points)
         return turn(points - self.anchor, -self.rotation)
 
     def to_map(self, points: np.ndarray) -> np.ndarray:
-        return turn(points, self.rotation) + self.anchor
+        return (
+            self._road.on_map(points) if self.bends else turn(points, self.rotation) + self.anchor
+        )
 
     def stations(self, headers: np.ndarray) -> np.ndarray:
         """(traces, 4): source x, y and receiver x, y along the grid."""
         return np.hstack([self.to_grid(p) for p in fields.positions(headers, self.positions)])
 
-    def values(self, headers: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    def values(
+        self, headers: np.ndarray, names: tuple[str, ...], stations: np.ndarray | None = None
+    ) -> np.ndarray:
         """(traces, axes): where the traces lie along the named axes, in the axes' units."""
-        stations = self.stations(headers)
+        stations = self.stations(headers) if stations is None else stations
         x, y = (stations[:, 2:] - stations[:, :2]).T
         columns = []
         for name in names:

@@ -43,6 +43,8 @@ class GridSpecification(Parameters):
     lines."""
     anchor: tuple[float, float] = (0.0, 0.0)
     """The map position at which the grid's x and y are zero; origins are measured from it."""
+    crooked: bool = False
+    """Measure x along a crooked line through the stations, and y to its left, with no rotation."""
     max_offset: float | None = Field(None, gt=0, le=1e12)
     """Traces at longer offsets are not used, and cells centred there are not written."""
 
