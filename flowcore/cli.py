@@ -76,6 +76,9 @@ def fill(
     keep_recorded: Annotated[
         bool, typer.Option("--keep-recorded", help="Return each live input trace as it came.")
     ] = False,
+    denoise: Annotated[
+        bool, typer.Option("--denoise", help="Replace them, even if that removes most of them.")
+    ] = False,
     onto: Annotated[
         Path | None,
         typer.Option(help="Predict at these positions: a table of sx, sy, gx, gy, or SEG-Y or SU."),
@@ -105,6 +108,7 @@ def fill(
         velocity=velocity and velocity.expanduser(),
         solver=solver,
         keep_recorded=keep_recorded,
+        denoise=denoise,
         onto=onto and onto.expanduser(),
         upsample=factors(upsample),
         axes=keyed("--axes", axes, bare=True) or None,

@@ -41,10 +41,12 @@ def complete(
         source = source_of(volume, dt, live)
         if not isinstance(source, ArrayVolume):
             raise InputError("it takes a gridded array. For scattered traces, use `flowcore.fill`.")
+    # There is no record to put a measurement in. A solver may have a key of this name of its own.
+    quiet = {"measure": False} if solver == "auto" else {}
     stages = {
         "window": window,
         "fft": {"band": None if band is None else np.asarray(band).tolist()},
-        "complete": {"solver": solver, **parameters},
+        "complete": {"solver": solver, **quiet, **parameters},
         "select": select,
     }
     entries = [{name: dict(given)} for name, given in stages.items() if given is not None]

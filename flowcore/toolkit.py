@@ -1,6 +1,7 @@
 """What the built-in stages are made of, for anyone who writes a `Stage` of their own. Public."""
 
 from flowcore.completion.completed import Completed
+from flowcore.completion.harm import Unharmed
 from flowcore.completion.pieces import Completion
 from flowcore.completion.restored import restored
 from flowcore.completion.selection import Rule, Sweep, decibels
@@ -50,6 +51,7 @@ __all__ = [
     "Sweep",
     "Tiles",
     "Transform",
+    "Unharmed",
     "Upsampled",
     "VelocityField",
     "View",

@@ -5,6 +5,7 @@ from pathlib import Path
 from flowcore.data.ledger import in_words
 from flowcore.flow.model import load_flow
 from flowcore.report.record import RunRecord
+from flowcore.report.verdict import graded, kept_instead
 from flowcore.running import companions, run_flow
 from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say
@@ -18,6 +19,8 @@ def run(flow: Path, variables: dict[str, str], jobs: int | None) -> None:
 
 
 def summarise(record: RunRecord) -> None:
+    for line in filter(None, (graded(record), kept_instead(record))):
+        say(line)
     say(f"Of {record['input']['traces']:,} input traces, {in_words(record['accounting'])}")
     if counts := record["traces"]:
         say(", ".join(f"{count:,} {kind}" for kind, count in counts.items()) + " traces")

@@ -32,6 +32,8 @@ _WINDOW_COPIES = 8
 _HELD, _SAVED = 300, 24
 # A solver rehearses on this many windows, where the survey has more than one besides.
 _REHEARSALS = 3
+# Measuring solves a window twice, so it is done in one window of so many, and in few.
+_ONE_IN, _MOST_MEASURED = 8, 3
 
 
 class Completed(Dataset):
@@ -83,17 +85,21 @@ class Completed(Dataset):
         windows, chosen = self.supply.windows, self._chosen()
         pieces = Pieces(self.supply, self.completion, self.runtime.threads(len(windows)))
 
+        count = int(np.clip(np.count_nonzero(self.supply.loads) // _ONE_IN, 1, _MOST_MEASURED))
+        measured = self.supply.typical(count) if self.completion.measures else []
+
         def solve(number: int) -> Any:
             if self.pieces.holds(number):
                 return self.pieces.load(number).notes | {"resumed": True}
             with blaming(self.runtime.step.where):
-                arrays, record = pieces.solved(chosen, number)
+                arrays, record = pieces.solved(chosen, number, number in measured)
             with timing("save"):
                 self.pieces.save(number, arrays, dict(record))
             return record
 
         # The costliest first, so that no long window is left for the end.
         order = np.argsort(-self.supply.loads, kind="stable").tolist()
+        order.sort(key=lambda number: number not in measured)
         records = self.runtime.map(solve, order, "windows", windows.describe)
         self.records = sorted(records, key=lambda record: record["index"])
 

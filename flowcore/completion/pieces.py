@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flowcore.completion import selection
+from flowcore.completion import assessment, selection
 from flowcore.completion.erratic import quieten
 from flowcore.completion.mending import mend
 from flowcore.completion.patches import solve_in_patches
@@ -17,7 +17,7 @@ from flowcore.completion.selection import Rule, Sweep
 from flowcore.completion.solver import Estimate, Solver, solve
 from flowcore.completion.supply import Supplied, Supply
 from flowcore.completion.targets import Stations
-from flowcore.completion.window import Domain, Window
+from flowcore.completion.window import Domain, Points, Window
 from flowcore.errors import InputError, SolverError
 from flowcore.runtime.meter import metered, timing
 from flowcore.runtime.pool import explain
@@ -34,11 +34,19 @@ class Completion:
     keep_recorded: bool = False
     robust: bool = False
     holdout: float | None = None
+    measure: bool | None = None
     max_gap: float = 8
     max_error: float | None = None
     on_failure: Literal["stop", "pass"] = "stop"
     onto: Stations | None = None
     rule: Rule = field(default_factory=Rule)
+
+    @property
+    def measures(self) -> bool:
+        if self.measure is not None:
+            return self.measure
+        first, *others = self.sweep.solvers
+        return bool(self.holdout or first.measured or (others and self.rule.by == "holdout"))
 
 
 @dataclass(frozen=True)
@@ -53,22 +61,26 @@ class Pieces:
         return "time" if self.supply.transform.keeps_all else "frequency"
 
     def solved(
-        self, chosen: Solver | None, number: int
+        self, chosen: Solver | None, number: int, measures: bool = False
     ) -> tuple[dict[str, np.ndarray], WindowRecord]:
         """With no solver `chosen`, the window makes its own choice from the sweep."""
         with metered() as meter:
             supplied, erratic = self._prepared(number)
-            window, weight, failure = supplied.window, supplied.taper, {}
+            window, weight = supplied.window, supplied.taper
+            more: dict[str, Any] = {}
             with timing("complete"):
                 try:
-                    estimate = self.in_time_windows(self._method(chosen), window)
+                    if measures and len(window.targets):
+                        estimate, more = self._assessed(chosen, window, number)
+                    else:
+                        estimate = self.in_time_windows(self._method(chosen), window)
                 except SolverError as error:
                     if self.completion.on_failure == "stop":
                         raise SolverError(
                             f"{str(error).rstrip('.')}. Change the solver's parameters, or give "
                             "`complete` `on_failure: pass` to keep such a window's recorded traces."
                         ) from error
-                    estimate, failure = _pass_through(window), {"failed": str(error)}
+                    estimate, more = _pass_through(window), {"failed": str(error)}
                     weight = weight * window.live[tuple(window.targets.cells(window.shape).T)]
         notes = _patch_notes(estimate)
         record = {
@@ -93,7 +105,7 @@ class Pieces:
             "error": np.full(len(weight), np.nan) if estimate.error is None else estimate.error,
             "samples": estimate.data,
         }
-        return arrays, jsonable(record | failure)
+        return arrays, jsonable(record | more)
 
     def curves(self, number: int) -> selection.Curves:
         """The sweep's curves in one window, for a choice that is made once for the survey."""
@@ -149,6 +161,33 @@ class Pieces:
         with timing("fft"):
             return replace(supplied, window=window.to(self.domain)), erratic
 
+    def _assessed(
+        self, chosen: Solver | None, window: Window, number: int
+    ) -> tuple[Estimate, dict[str, Any]]:
+        """Solve, with estimates of the recorded traces too, and then without some of them."""
+        rng, count = np.random.default_rng([self.supply.seed, number, 1]), len(window.targets)
+        withheld = assessment.withheld_from(window, rng)
+        if not window.traces[withheld].any():
+            return self.in_time_windows(self._method(chosen), window), {}
+        seen = window.recorded[assessment.seen_rows(window, withheld)]
+        whole = replace(window, targets=_together(window.targets, seen))
+        both = self.in_time_windows(self._method(chosen), whole)
+        error = None if both.error is None else both.error[:count]
+        made = replace(both, data=both.data[:count], error=error)
+        if chosen is None:
+            votes = [each["select"]["index"] for each in _patch_notes(both) if "select" in each]
+            chosen = self.completion.sweep.solvers[max(votes or [0], key=votes.count)]
+        try:
+            rest = replace(window.withhold(withheld), rng=rng)
+            trial = self.in_time_windows(partial(solve, chosen), rest)
+        except SolverError:  # the window itself was solved, and is only left unmeasured
+            return made, {}
+        windows = self.supply.windows
+        cells = window.recorded.cells(window.shape) + np.array(windows.box(number))[:, 0]
+        weights = windows.taper(number, cells)
+        found = assessment.assess(window, withheld, weights, made, both.data[count:], trial)
+        return made, {"assessment": found}
+
     def _method(self, chosen: Solver | None) -> Method:
         completion = self.completion
         if chosen is None:
@@ -156,6 +195,11 @@ class Pieces:
         if completion.holdout:
             return partial(selection.solve_and_score, chosen, completion.holdout)
         return partial(solve, chosen)
+
+
+def _together(first: Points, second: Points) -> Points:
+    names = ("coordinates", "source", "receiver")[: 1 if first.source is None else 3]
+    return Points(*(np.vstack([getattr(first, name), getattr(second, name)]) for name in names))
 
 
 def _pass_through(window: Window) -> Estimate:

@@ -26,6 +26,20 @@ class SelectionRecord(TypedDict):
     refined: NotRequired[dict[str, Any]]
 
 
+class Assessment(TypedDict):
+    """How well one window was filled. Energies are in the data's units."""
+
+    withheld: int
+    holdout: list[float]
+    """The energy of the withheld traces, and of what was missed of them."""
+    expected: list[float]
+    """That of their signal without its noise, and of the error in as many made traces."""
+    lost: float
+    """That of the signal which denoising removes from as many recorded traces."""
+    spectra: list[list[float]]
+    """By octave, the mean power of the denoised recorded traces, and of the made ones."""
+
+
 class WindowRecord(TypedDict):
     index: int
     box: list[list[int]]
@@ -40,6 +54,7 @@ class WindowRecord(TypedDict):
     holdout: list[float] | None
     """The energy of the withheld traces, and of the error in predicting them."""
     holdout_db: NotRequired[float]
+    assessment: NotRequired[Assessment]
     failed: NotRequired[str]
     seconds: dict[str, float]
     resumed: bool

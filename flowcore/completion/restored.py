@@ -1,5 +1,6 @@
 """A filled survey with the input's own traces back in it."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +44,12 @@ class Restored(Dataset):
     parent: Dataset
     whole: bool = False
     """Whether every live trace of the input is in it."""
+    crowded: int = 0
+    """How many of them have no cell of their own."""
+
+    @abstractmethod
+    def over(self, rows: np.ndarray, traces: Traces) -> Traces:
+        """If it keeps the grid or the positions: these rows, given its parent's."""
 
     def _counted(self, traces: Traces) -> Traces:
         live, recorded = int(traces.live.sum()), int((traces.headers[fields.FOLD] > 0).sum())
@@ -58,12 +65,14 @@ class _AtPositions(Restored):
         self._raw = replace(targets.binning, dataset=parent.lineage()[0], changes=())
 
     def read(self, rows: np.ndarray) -> Traces:
-        traces = self.parent.read(rows)
+        return self._counted(self.over(rows, self.parent.read(rows)))
+
+    def over(self, rows: np.ndarray, traces: Traces) -> Traces:
         own, slots = self._targets.recorded_at(self._raw, traces.headers)
         if own:
             headers = traces.headers[slots]  # the user's, who has asked for these positions
             traces = _put(traces, slots, replace(joined(own), headers=headers))
-        return self._counted(traces)
+        return traces
 
 
 class _InCells(Restored):
@@ -84,6 +93,7 @@ class _InCells(Restored):
         chunks = binning.table.chunks
         self._stray_starts = runtime.reduce(lambda n: len(self._strays(n)), chunks, starts)
         count = int(self._starts[-1] + self._stray_starts[-1])
+        self.crowded = count - parent.count
         self.whole = count == parent.count or not keep_grid
         self._keeps_grid = count == parent.count or keep_grid
         listed: dict[str, Any] = {} if self._keeps_grid else {"grid": None, "count": count}
@@ -104,6 +114,9 @@ class _InCells(Restored):
         traces = joined(parts)
         traces.headers["TRACE_SEQUENCE_FILE"] = rows % (2**31 - 1) + 1
         return self._counted(replace(traces, index=rows))
+
+    def over(self, rows: np.ndarray, traces: Traces) -> Traces:
+        return self._of_cells(rows, np.zeros(len(rows), int), traces)
 
     def _recorded(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """The live input rows, rising, in the written cells between these rows; and those rows."""
@@ -127,9 +140,11 @@ class _InCells(Restored):
         rows = np.setdiff1d(rows, placed[self._grid.is_written(numbers)], assume_unique=True)
         return rows[self._status.is_live(rows)]
 
-    def _of_cells(self, cells: np.ndarray, ranks: np.ndarray) -> Traces:
+    def _of_cells(
+        self, cells: np.ndarray, ranks: np.ndarray, given: Traces | None = None
+    ) -> Traces:
         distinct, which = np.unique(cells, return_inverse=True)
-        traces = self.parent.read(distinct)[which]
+        traces = (self.parent.read(distinct) if given is None else given)[which]
         as_binned = traces.headers.copy()
         beside_recorded(
             self._grid, traces.headers, traces.index, self._numbers_in, self._status.last

@@ -57,6 +57,8 @@ class Solver(Plugin):
     """Whether `solve` returns one row for each of `Window.targets`, not the grid."""
     robust: ClassVar[bool] = False
     """Whether erratic traces and bursts are down-weighted first, unless the flow says."""
+    measured: ClassVar[bool] = False
+    """Whether a flow measures its quality, unless the flow says."""
     weighted: ClassVar[bool] = False
     """Whether `solve` honours `Window.known` and `Window.trust`. If not, it gets neither."""
 

@@ -39,7 +39,7 @@ class Supply:
     def __init__(
         self, dataset: Dataset, runtime: Runtime, stations: Stations | None, max_gap: float
     ) -> None:
-        self.dataset, self._seed, self._max_gap = dataset, runtime.seed, max_gap
+        self.dataset, self.seed, self._max_gap = dataset, runtime.seed, max_gap
         self.binning = dataset.unfiltered.binning()
         self.windows = dataset.windows or Windows(self.binning.grid, {})
         self.transform = Transform(dataset.samples, dataset.dt, dataset.band or (0.0, np.inf))
@@ -55,9 +55,17 @@ class Supply:
 
     def some(self, count: int) -> list[int]:
         """Rising: up to so many windows, drawn in proportion to their traces."""
-        loads, rng = self.loads, np.random.default_rng(self._seed)
+        loads, rng = self.loads, np.random.default_rng(self.seed)
         count = min(count, int(np.count_nonzero(loads)))
         return np.sort(rng.choice(len(loads), count, replace=False, p=loads / loads.sum())).tolist()
+
+    def typical(self, count: int) -> list[int]:
+        """Up to so many windows, from full to sparse, spread evenly over the traces wanted."""
+        wanted = self.targets.loads if isinstance(self.targets, Positions) else self.loads
+        order = np.argsort(-self.loads, kind="stable")
+        running = np.cumsum((wanted * (self.loads > 0))[order])
+        places = np.searchsorted(running, running[-1] * (np.arange(count) + 0.5) / count)
+        return np.unique(order[places]).tolist()
 
     def window(self, number: int, threads: int = 1) -> Supplied:
         grid, box = self.binning.grid, self.windows.box(number)
@@ -75,7 +83,7 @@ class Supply:
                 axes=grid.names,
                 spacing=tuple(axis.step for axis in grid.axes),
                 transform=self.transform,
-                rng=np.random.default_rng([self._seed, number]),
+                rng=np.random.default_rng([self.seed, number]),
                 threads=threads,
                 known=None if whole else traces.known,
                 t0=self.dataset.t0,

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from flowcore.flow.scalars import FlowPath
 from flowcore.geometry.specification import AxisName
@@ -17,6 +17,8 @@ class FillOptions(Parameters):
     solver: Any = "auto"
     """A name or, from Python, an object."""
     keep_recorded: bool = False
+    denoise: bool = False
+    """Replace the recorded traces by their estimates, however much that removes."""
     onto: Any = None
     """A file of positions or, from Python, an array of them."""
     upsample: Factor | dict[str, Factor] | None = None
@@ -29,6 +31,12 @@ class FillOptions(Parameters):
     """Keys of the `nmo` stage, such as `time_unit`."""
     read: dict[str, Any] = Field(default_factory=dict)
     """Keys of the `read` stage, such as `dt`."""
+
+    @model_validator(mode="after")
+    def _one_fate(self) -> "FillOptions":
+        if self.keep_recorded and self.denoise:
+            raise ValueError("--keep-recorded and --denoise contradict each other. Give one.")
+        return self
 
     @field_validator("axes", mode="before")
     @classmethod

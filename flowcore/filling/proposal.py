@@ -19,6 +19,8 @@ from flowcore.filling.reach import USUAL_GAP
 _OUT_OF_BAND = 1e-6
 # Where loud traces are this many times the quiet ones, their errors would drown those.
 _UNEVEN = 20
+# Denoising that removes more than this share of a trace's energy has taken more than its noise.
+_HARM = 0.5
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Proposal:
         """The flow, between the stage that gives the traces and the one that takes the result."""
         velocity, complete = options.velocity, {"solver": options.solver}
         complete |= {"keep_recorded": True} if options.keep_recorded else {}
+        complete |= {"measure": True}
         complete |= {} if options.onto is None else {"onto": options.onto}
         complete |= {"max_gap": self.max_gap} if self.max_gap > USUAL_GAP else {}
         stages: list[Any] = [
@@ -50,6 +53,7 @@ class Proposal:
             velocity and "inverse_nmo",
             self.balance and "remove_gain",
             options.keep_recorded and restoring(last),
+            _guarded(options) and {"restore_recorded": {"if_removed": _HARM}},
             last,
         ]
         return [stage for stage in stages if stage]
@@ -84,6 +88,11 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
     if not options.keep_recorded and options.onto is None:
         proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
     return proposal
+
+
+def _guarded(options: FillOptions) -> bool:
+    """Whether the recorded traces are denoised only as long as that does them no harm."""
+    return not (options.keep_recorded or options.denoise) and options.onto is None
 
 
 def _some_traces(survey: Input) -> np.ndarray:

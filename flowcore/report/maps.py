@@ -87,7 +87,7 @@ def fold(excerpts: Excerpts) -> list[Figure]:
     summed = tuple(i for i in range(coverage.before.ndim) if i not in axes)
     counts = {"Before": coverage.before.sum(axis=summed)}
     if coverage.after is not None:
-        counts["After"] = coverage.after.sum(axis=summed)
+        counts["Asked for" if excerpts.onto else "After"] = coverage.after.sum(axis=summed)
     scales = [excerpts.scale(i, *coverage.box[i]) for i in axes]
     most = max(1, *(int(count.max()) for count in counts.values()))
     label = "Fold (traces)"
@@ -108,6 +108,11 @@ def fold(excerpts: Excerpts) -> list[Figure]:
         return [Figure("Fold", caption, [Chart("", scales[0], y, series, width=900, height=120)])]
     colours = Colours(Scale(label, 0, most, whole=True))
     maps = [(name, np.where(n > 0, n, np.nan), colours) for name, n in counts.items()]
+    if excerpts.onto:  # they add to the recorded ones, however few they are
+        own = Colours(
+            Scale("Traces asked for", 0, max(1, int(counts["Asked for"].max())), whole=True)
+        )
+        maps = [("Recorded", *maps[0][1:]), (*maps[1][:2], own)]
     caption += " Grey is empty."
     if coverage.error is not None and (known := np.isfinite(coverage.error)).any():
         error = np.where(known, coverage.error, 0).sum(axis=summed)

@@ -9,13 +9,13 @@ from typing import Any, NotRequired, TypedDict
 from flowcore.completion.completed import Completed
 from flowcore.completion.records import SelectionRecord, WindowRecord
 from flowcore.completion.restored import Restored
-from flowcore.completion.selection import decibels
 from flowcore.data import ledger
 from flowcore.data.cells import Binned
 from flowcore.data.dataset import Dataset
 from flowcore.flow.fingerprint import versions
 from flowcore.flow.model import Flow
 from flowcore.formats.segy.text import text_lines
+from flowcore.report.grading import Measures, measures
 from flowcore.runtime.budget import Budget
 from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable
@@ -33,7 +33,7 @@ class GridRecord(TypedDict):
     window: list[int]
 
 
-class CompletionRecord(TypedDict):
+class CompletionRecord(Measures):
     """One `complete` of a flow."""
 
     solver: str
@@ -44,7 +44,6 @@ class CompletionRecord(TypedDict):
     """How many were recorded, made, or left dead."""
     grid: GridRecord
     select: SelectionRecord | None
-    holdout_db: NotRequired[float]
 
 
 class InputRecord(TypedDict):
@@ -65,14 +64,13 @@ class Timings(TypedDict):
     total: NotRequired[float]
 
 
-class RunRecord(TypedDict):
+class RunRecord(Measures):
     format: str
     version: int
     started: str
     windows: int
     windows_resumed: int
     windows_failed: list[int]
-    holdout_db: NotRequired[float]
     warnings: list[str]
     traces: dict[str, int]
     input: InputRecord
@@ -105,9 +103,7 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
     windows = [w | {"completion": n} for n, each in enumerate(solved) for w in each.records]
     summaries = [_completion(each, run) for each in solved]
     # A later pass is judged on traces that an earlier one made, which flatters it.
-    measured = (
-        {"holdout_db": summaries[0]["holdout_db"]} if "holdout_db" in [*summaries, {}][0] else {}
-    )
+    measured = measures(solved[0], summaries[0]["traces"])[0] if solved else {}
     source, counted = first.source, _restored(dataset) or gridded
     record = {
         "format": "flowcore run record",
@@ -196,16 +192,13 @@ def _completion(completed: Completed, run: Run) -> CompletionRecord:
         grid=_grid(completed),
         select=chosen,
     )
-    pairs = [window["holdout"] for window in completed.records if window["holdout"]]
-    if not pairs and chosen and "error" in chosen["curves"]:
-        pairs = [[chosen["curves"]["energy"], chosen["curves"]["error"][chosen["index"]]]]
-    if signal := sum(pair[0] for pair in pairs):
-        summary["holdout_db"] = decibels(signal, sum(pair[1] for pair in pairs))
+    summary.update(measures(completed, summary["traces"])[0])  # type: ignore[typeddict-item]
     return summary
 
 
 def _warnings(completed: Completed, run: Run) -> list[str]:
-    warnings, counts = [], run.meter.counts.get(completed.key, {})
+    counts = run.meter.counts.get(completed.key, {})
+    warnings = measures(completed, counts)[1]
     if failed := [window for window in completed.records if "failed" in window]:
         warnings.append(
             f"the solver failed in {len(failed):,} windows, whose recorded traces were passed "

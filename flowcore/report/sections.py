@@ -5,15 +5,16 @@ from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from flowcore.completion.solver import energy
 from flowcore.data.dataset import Dataset, Saved
 from flowcore.data.derived import Mapped, View
 from flowcore.data.partition import BLOCK_SAMPLES
+from flowcore.data.traces import Traces
 from flowcore.diagnostics import local_similarity
 from flowcore.geometry.grid import OFFSET_AXES
-from flowcore.report import spectra
+from flowcore.report import display, spectra
 from flowcore.report.charts import (
     Chart,
     Colours,
@@ -33,6 +34,8 @@ _MIDPOINT_AXES = ("midpoint_x", "midpoint_y", "CDP", "INLINE_3D", "CROSSLINE_3D"
 
 
 def on_the_grid(excerpts: Excerpts) -> list[Figure]:
+    if excerpts.onto:
+        return _at_positions(excerpts)
     axes = excerpts.map_axes
     slab = excerpts.cut(dict.fromkeys(axes, 128 if len(axes) > 1 else 2 * _MOST_TRACES))
     figures = [*_gathers(excerpts), *_section(excerpts)]
@@ -45,13 +48,13 @@ def on_the_grid(excerpts: Excerpts) -> list[Figure]:
     where, survey = excerpts.where(slab.box, axes), excerpts.dataset
     if len(axes) > 1 and min(sides) > 1:
         figures.append(_time_slice(excerpts, slab, volumes))
-    figures.append(spectra.amplitudes(panels, survey.dt, where, not excerpts.onto))
+    figures.append(spectra.amplitudes(panels, survey.dt, where, True))
     along = len(axes) - 1 if sides[-1] >= sides[0] / 2 else 0
     if sides[along] >= 4:
         lines = [np.moveaxis(v, along, -2).reshape(-1, sides[along], v.shape[-1]) for v in volumes]
         axis, unit = excerpts.grid.axes[axes[along]], excerpts.unit(axes[along])
         figures.append(spectra.wavenumbers(lines, survey.dt, axis, unit, where))
-    if len(panels) > 1 and not excerpts.onto:
+    if len(panels) > 1:
         figures += _removed(excerpts.dataset, panels[0], panels[1], where)
     return figures
 
@@ -76,8 +79,11 @@ def in_file_order(dataset: Dataset) -> list[Figure]:
         else:
             panels["Difference"] = traces.samples - panels["Input"]
     x = trace_scale(f"Trace, from number {traces.index[0] + 1:,} of the file", len(traces))
-    colours = Colours.for_amplitudes(panels["Input"])
-    charts = trace_charts(panels, x, _time(survey), colours, 900 // len(panels))
+    shown, drawn = display.gained(list(panels.values())[::-1])
+    colours, caption = Colours.for_amplitudes(shown[-1]), caption + drawn
+    charts = trace_charts(
+        dict(zip(panels, shown[::-1], strict=True)), x, _time(survey), colours, 900 // len(panels)
+    )
     spectrum = spectra.amplitudes(list(panels.values())[:2], survey.dt, "", False)
     return [Figure("Traces", caption, charts), spectrum]
 
@@ -92,15 +98,44 @@ def _named(panels: list[np.ndarray]) -> dict[str, np.ndarray]:
     return {"Before": panels[0], "After": panels[1], "After minus before": panels[1] - panels[0]}
 
 
-def _compared(dataset: Dataset, panels: list[np.ndarray], x: Scale) -> list[Chart]:
-    width = 300 if len(panels) > 1 else 900
-    return trace_charts(_named(panels), x, _time(dataset), Colours.for_amplitudes(*panels), width)
+def _compared(dataset: Dataset, panels: list[np.ndarray], x: Scale) -> tuple[list[Chart], str]:
+    """The charts, and a caption's words on how they are drawn."""
+    shown, gain = display.gained(panels[::-1])
+    named, colours = _named(shown[::-1]), Colours.for_amplitudes(*shown[::-1])
+    first = next(iter(named))
+    named[first], wider = display.widened(named[first])
+    return trace_charts(named, x, _time(dataset), colours, 900 // len(named)), gain + wider
 
 
 def _domain(excerpts: Excerpts) -> str:
     names = ", ".join(excerpts.stages)
-    onto = " The traces asked for are drawn in their nearest cells." if excerpts.onto else ""
-    return (f" All traces on this page are shown after: {names}." if names else "") + onto
+    return f" All traces on this page are shown after: {names}." if names else ""
+
+
+def _at_positions(excerpts: Excerpts) -> list[Figure]:
+    """Few cells hold both a recorded trace and a wanted one, so each is drawn beside its like."""
+    cut = excerpts.cut(dict(enumerate(excerpts.windows.shape)))
+    if cut.after is None or not len(cut.before) or not cut.after.live.any():
+        return []
+    made = cut.after[np.flatnonzero(cut.after.live)]
+    made = made[np.unique(np.linspace(0, len(made) - 1, _MOST_TRACES).astype(int))]
+    made = made[np.argsort(made.offset, kind="stable")]
+
+    def places(traces: Traces) -> np.ndarray:
+        # After moveout a trace changes far more slowly with offset than with midpoint.
+        return np.column_stack([(traces.source + traces.receiver) / 2, traces.offset / 4])
+
+    nearest = cut.before.samples[spatial.KDTree(places(cut.before)).query(places(made))[1]]
+    panels, gain = display.gained([made.samples, nearest])
+    named = dict(zip(("The nearest recorded trace", "Made"), panels[::-1], strict=True))
+    x, colours = trace_scale("Trace, by offset", len(made)), Colours.for_amplitudes(*panels[::-1])
+    caption = (
+        f"{len(made):,} of the traces asked for, from one window, and for each the recorded trace "
+        f"that is nearest in midpoint and offset. They should share their events.{gain}"
+    )
+    charts = trace_charts(named, x, _time(excerpts.dataset), colours, 450)
+    spectrum = spectra.amplitudes([nearest, made.samples], excerpts.dataset.dt, "", False)
+    return [Figure("Gathers", caption + _domain(excerpts), charts), spectrum]
 
 
 def _gathers(excerpts: Excerpts) -> list[Figure]:
@@ -129,8 +164,9 @@ def _gathers(excerpts: Excerpts) -> list[Figure]:
     caption = f"{count} neighbouring gathers along {grid.names[beside[0]]}." if count > 1 else ""
     where = excerpts.where(cut.box, within)
     caption += where.replace(" At ", " The first is at ") if count > 1 else where
-    charts = _compared(excerpts.dataset, panels, x)
-    return [Figure("Gathers", caption + _domain(excerpts), charts)] if panels[-1].any() else []
+    charts, drawn = _compared(excerpts.dataset, panels, x)
+    caption += drawn + _domain(excerpts)
+    return [Figure("Gathers", caption, charts)] if panels[-1].any() else []
 
 
 def _section(excerpts: Excerpts) -> list[Figure]:
@@ -148,9 +184,9 @@ def _section(excerpts: Excerpts) -> list[Figure]:
         return []
     start, stop = cut.box[axis]
     panels = cut.panels(cut.cells[:, axis] - start, stop - start)
-    charts = _compared(excerpts.dataset, panels, excerpts.scale(axis, start, stop))
+    charts, drawn = _compared(excerpts.dataset, panels, excerpts.scale(axis, start, stop))
     caption = "Each midpoint's mean trace, on one line." if stacks else "A line across the gathers."
-    caption += excerpts.where(cut.box, [axis, *stacked])
+    caption += excerpts.where(cut.box, [axis, *stacked]) + drawn
     return [Figure("Stack" if stacks else "Section", caption, charts)]
 
 
@@ -186,8 +222,9 @@ def _removed(dataset: Dataset, before: np.ndarray, after: np.ndarray, where: str
     similarity = np.where(strong, local_similarity(kept, removed, _SIMILARITY_RADIUS), np.nan)
     x = trace_scale("Recorded trace", len(rows))
     time = time_scale(length, dataset.dt, dataset.t0 + first * dataset.dt)
-    panels = {"Recorded": recorded, "Kept": kept, "Removed": removed}
-    charts = trace_charts(panels, x, time, Colours.for_amplitudes(recorded), 200)
+    shown, gain = display.gained([removed, kept, recorded])
+    panels = dict(zip(("Recorded", "Kept", "Removed"), reversed(shown), strict=True))
+    charts = trace_charts(panels, x, time, Colours.for_amplitudes(shown[-1]), 200)
     colours = Colours(Scale("Local similarity", 0, 1))
     charts.append(
         replace(charts[0], title="Kept against removed", image=similarity[:, ::-1], colours=colours)
@@ -197,6 +234,6 @@ def _removed(dataset: Dataset, before: np.ndarray, after: np.ndarray, where: str
         f"mean local similarity of {np.nanmean(similarity):.2f} to what was kept (grey where that "
         "is faint). Noise looks random and has a low similarity. Events under Removed, and bright "
         "patches on the right, are lost signal, or the shift from a trace's true position to its "
-        f"cell's centre.{where}"
+        f"cell's centre.{where}{gain}"
     )
     return [Figure("What was removed from the recorded traces", caption, charts)]

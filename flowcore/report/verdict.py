@@ -9,7 +9,8 @@ from flowcore.report.record import CompletionRecord, RunRecord
 def verdict(record: RunRecord) -> list[str]:
     """What was done, and how well as far as that was measured."""
     complete = record["completions"][-1] if record["completions"] else None
-    sentences = [_done(record, complete)]
+    sentences = [*filter(None, [graded(record)]), _done(record, complete)]
+    sentences += filter(None, [kept_instead(record)])
     if dead := record["input"]["dead"]:
         causes = ", ".join(f"{count:,} {cause}" for cause, count in dead.items())
         sentences.append(f"Missing or dead in the input: {causes}.")
@@ -19,7 +20,7 @@ def verdict(record: RunRecord) -> list[str]:
             f"{quality(record['holdout_db'])}. Their own noise counts as error, so on noisy data "
             "the signal is recovered better than this."
         )
-        if record["holdout_db"] < 1:
+        if record["holdout_db"] < 1 and "verdict" not in record:
             sentences.append(
                 "That is little or no better than leaving them empty: either noise swamps the "
                 "signal or the fill has failed. Check the pictures before you use the result."
@@ -34,9 +35,33 @@ def verdict(record: RunRecord) -> list[str]:
     if complete and not measured and "holdout_db" not in record:
         sentences.append(
             "The quality was not measured, since no traces were withheld. To measure it, add "
-            "“holdout: 0.1” to the flow's complete stage."
+            "“measure: true” to the flow's complete stage."
         )
     return sentences + ([] if record["warnings"] else ["There were no warnings."])
+
+
+def graded(record: RunRecord) -> str:
+    """Good, doubtful or poor, the likely cause and what to try; nothing if it was not measured."""
+    if not (found := record.get("verdict")):
+        return ""
+    words = found["grade"].capitalize() + "."
+    if "expected_db" in record:
+        words += (
+            f" The made traces should score about {record['expected_db']:z.0f} dB against the "
+            "signal without its noise."
+        )
+    return words + (f" Likely cause: {found['cause']}. {found['advice']}" if found["cause"] else "")
+
+
+def kept_instead(record: RunRecord) -> str:
+    """A word on recorded traces that were kept although they were to be denoised."""
+    for each in record["results"]:
+        if each["stage"] == "restore_recorded" and each.get("restored"):
+            return (
+                f"Denoising would remove {each['removed']:.0%} of a typical recorded trace's "
+                "energy, so the recorded traces are kept as they came. --denoise overrules that."
+            )
+    return ""
 
 
 def quality(decibels: float) -> str:
@@ -63,7 +88,11 @@ def _done(record: RunRecord, complete: CompletionRecord | None) -> str:
             f"{solver} predicted {counts['made']:,} of the {total:,} traces asked for, from "
             f"{read:,} in the input.{dead}"
         )
-    fate = "were kept as they were" if complete["keep_recorded"] else "were replaced by estimates"
+    fate = (
+        "were kept as they were"
+        if complete["keep_recorded"] or kept_instead(record)
+        else "were replaced by estimates"
+    )
     return (
         f"{solver} filled {counts['made']:,} of {total:,} traces ({counts['made'] / total:.0%}). "
         f"The {counts['recorded']:,} recorded ones {fate}.{dead}"

@@ -87,6 +87,9 @@ class Complete(Stage):
     """Down-weight erratic traces and bursts first. Default: as the solver declares."""
     holdout: float | None = Field(None, gt=0, le=0.5)
     """Solve once more without this share of the recorded traces, to measure `holdout_db`."""
+    measure: bool | None = None
+    """Solve one to three windows once more without some traces, for `expected_db` and the verdict.
+    Default: with `auto`, with `holdout`, or with a sweep that is chosen from by holdout."""
     max_gap: float = Field(8, gt=0)
     """A trace farther than this many cells from every recorded one is zero and marked dead."""
     max_error: float | None = Field(None, gt=0)
@@ -141,6 +144,7 @@ class Complete(Stage):
             keep_recorded=self.keep_recorded,
             robust=type(self._sweep.solvers[0]).robust if self.robust is None else self.robust,
             holdout=self.holdout,
+            measure=self.measure,
             max_gap=self.max_gap,
             max_error=self.max_error,
             on_failure=self.on_failure,

@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 
+from pydantic import Field
+
 from flowcore import Dataset, InputError, Runtime, Stage
-from flowcore.toolkit import restored
+from flowcore.toolkit import Unharmed, restored
+
+# With more of the traces than this in shared cells, a cell's estimate is not that of one trace.
+_MOST_CROWDED = 0.05
 
 
 class RestoreRecorded(Stage):
@@ -17,6 +22,9 @@ class RestoreRecorded(Stage):
     keep_grid: bool = False
     """Return one trace for each cell, as an array needs. Otherwise traces that share a cell follow
     one another and those off the grid come last, and if there are any the result is a list."""
+    if_removed: float | None = Field(None, gt=0, le=1)
+    """Do it only if the estimate of a typical recorded trace lacks more than this share of its
+    energy, and the traces have cells of their own."""
 
     def check(self, before: Sequence[Stage]) -> None:
         names = [stage.name for stage in before]
@@ -32,4 +40,9 @@ class RestoreRecorded(Stage):
                 )
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        return restored(dataset, runtime, self.keep_grid)
+        whole = restored(dataset, runtime, self.keep_grid or self.if_removed is not None)
+        if self.if_removed is None:
+            return whole
+        if whole.crowded > _MOST_CROWDED * dataset.lineage()[0].count:
+            return dataset
+        return Unharmed(dataset, runtime, whole, self.if_removed)

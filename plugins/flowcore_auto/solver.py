@@ -31,6 +31,7 @@ class Auto(Solver):
     scattered: ClassVar[bool] = True
     robust: ClassVar[bool] = True
     weighted: ClassVar[bool] = True
+    measured: ClassVar[bool] = True
 
     candidates: tuple[str | dict[str, Any], ...] | None = Field(None, min_length=1)
     """The solvers to try: names, or mappings such as `{solver: kriging, reciprocity: false}`.
