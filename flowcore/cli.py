@@ -70,7 +70,13 @@ def check(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
 def fill(
     input: Annotated[list[Path], typer.Argument(help="One file or more, or a quoted pattern.")],
     output: Path,
-    velocity: Velocity = None,
+    velocity: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE|NUMBER|none", help="RMS velocities. Default: picked, if needed."
+        ),
+    ] = None,
+    stack: Annotated[bool, typer.Option("--stack", help="Write the stack of the result.")] = False,
     dt: Interval = None,
     solver: Annotated[str, typer.Option(help="`flowcore plugins` lists them.")] = "auto",
     keep_recorded: Annotated[
@@ -105,7 +111,8 @@ def fill(
 
     options = validated(
         FillOptions,
-        velocity=velocity and velocity.expanduser(),
+        velocity=velocity,
+        stack=stack,
         solver=solver,
         keep_recorded=keep_recorded,
         denoise=denoise,

@@ -18,7 +18,7 @@ from flowcore.data.upsampled import Upsampled
 from flowcore.errors import suggest
 from flowcore.formats.opening import open_source, read_options
 from flowcore.formats.tables.stations import open_stations
-from flowcore.formats.tables.velocity import Location, read_picks
+from flowcore.formats.tables.velocity import Location, Picks, read_picks
 from flowcore.formats.tables.velocity_field import VelocityField
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Bearing, Grid
 from flowcore.geometry.numbering import number_cells
@@ -44,6 +44,7 @@ __all__ = [
     "Location",
     "Mapped",
     "Partition",
+    "Picks",
     "Reference",
     "Rule",
     "Sink",

@@ -83,7 +83,7 @@ def proposed(
         raise InputError(f"{source.dt_problem} Give --dt in seconds, like --dt 0.004.")
     if source.axes and read.where:
         raise InputError(f"{source.name} is an array and has no headers. Leave out --where.")
-    if options.velocity:
+    if isinstance(options.velocity, Path):
         require_file(options.velocity)
     with scanned(source, read.where) as survey:
         return propose(survey, options, output)

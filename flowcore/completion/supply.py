@@ -111,7 +111,8 @@ class Supply:
     def _velocity(self, traces: Traces) -> np.ndarray | None:
         if self.dataset.velocity is None or not len(traces):
             return None
-        return self.dataset.velocity(traces[:: len(traces) // _VELOCITY_TRACES + 1]).mean(axis=0)
+        mean = self.dataset.velocity(traces[:: len(traces) // _VELOCITY_TRACES + 1]).mean(axis=0)
+        return mean if np.isfinite(mean).all() else None
 
 
 def knots(samples: int) -> np.ndarray:

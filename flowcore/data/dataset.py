@@ -51,7 +51,7 @@ class Dataset(ABC):
     band: tuple[float, float] | None = None
     """In Hz, between `fft` and `ifft`."""
     velocity: Callable[[Traces], np.ndarray] | None = None
-    """While moveout is corrected, gives the RMS velocities: (traces or 1, samples)."""
+    """While moveout is corrected, gives the RMS velocities, (traces or 1, samples), or infinity."""
     solve_gain: Callable[[np.ndarray], np.ndarray] | None = None
     """From times to a gain that `complete` applies for its solver, and removes again."""
 

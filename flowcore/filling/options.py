@@ -1,19 +1,21 @@
 """What a user can tell `fill`: the command's options, and the function's keywords."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from flowcore.flow.scalars import FlowPath
 from flowcore.geometry.specification import AxisName
 from flowcore.parameters import Parameters
+from flowcore.stages.nmo import Velocity
 
 Factor = Annotated[int, Field(ge=1, le=1000)]
 
 
 class FillOptions(Parameters):
-    velocity: FlowPath | None = None
-    """A table of time and RMS velocity."""
+    velocity: Annotated[Literal["none"] | Velocity | None, Field(union_mode="left_to_right")] = None
+    """RMS velocities: a file, one number, or "none" for no moveout correction. Default: picked."""
+    stack: bool = False
+    """Return the stack of the completed gathers."""
     solver: Any = "auto"
     """A name or, from Python, an object."""
     keep_recorded: bool = False

@@ -14,6 +14,7 @@ from flowcore.errors import InputError
 from flowcore.filling.layout import lay_out, restoring, rounded_up
 from flowcore.filling.options import FillOptions
 from flowcore.filling.reach import USUAL_GAP
+from flowcore.filling.treatment import Treatment, treat
 
 # The share of the energy that the band may leave out at either end.
 _OUT_OF_BAND = 1e-6
@@ -31,29 +32,31 @@ class Proposal:
     balance: bool = False
     max_gap: int = USUAL_GAP
     upsample: dict[str, int] = field(default_factory=dict)
+    treatment: Treatment = field(default_factory=Treatment)
     reasons: list[str] = field(default_factory=list)
 
     def stages(self, options: FillOptions, first: Any, last: Any) -> list[Any]:
         """The flow, between the stage that gives the traces and the one that takes the result."""
-        velocity, complete = options.velocity, {"solver": options.solver}
+        raw, complete = self.treatment, {"solver": options.solver}
         complete |= {"keep_recorded": True} if options.keep_recorded else {}
         complete |= {"measure": True}
         complete |= {} if options.onto is None else {"onto": options.onto}
         complete |= {"max_gap": self.max_gap} if self.max_gap > USUAL_GAP else {}
         stages: list[Any] = [
             first,
+            *raw.levelling,
             self.balance and {"gain": {"balance": True}},
-            velocity and {"nmo": {"velocity": velocity, **options.nmo}},
+            *raw.clearing,
             self.bin and {"bin": self.bin},
             self.upsample and {"upsample": {"axes": self.upsample}},
             {"window": {"size": self.window, "overlap": 0.25}} if self.window else None,
             self.band and {"fft": {"band": self.band}},
             {"complete": complete},
             self.band and "ifft",
-            velocity and "inverse_nmo",
-            self.balance and "remove_gain",
-            options.keep_recorded and restoring(last),
-            _guarded(options) and {"restore_recorded": {"if_removed": _HARM}},
+            *raw.undoing,
+            (self.balance or "decay" in raw.levelling) and "remove_gain",
+            options.keep_recorded and not options.stack and restoring(last),
+            _guarded(options) and not options.stack and {"restore_recorded": {"if_removed": _HARM}},
             last,
         ]
         return [stage for stage in stages if stage]
@@ -61,31 +64,34 @@ class Proposal:
 
 def propose(survey: Input, options: FillOptions, output: Path | None = None) -> Proposal:
     """Tables that the flow makes are saved beside the `output`, if there is one."""
-    flattened = options.velocity is not None
+    flattened = options.velocity not in (None, "none") or options.stack
+    if options.stack and options.onto is not None:
+        raise InputError("--onto and --stack each say where to make traces. Give one of them.")
     source, proposal = survey.source, Proposal()
     if not survey.headers.live:
         raise InputError(health.none_live(source.name, survey.headers.dead))
     layout = lay_out(survey, options, flattened)
     proposal.bin, proposal.window = layout.bin, layout.window
     proposal.upsample, proposal.max_gap = layout.upsample, layout.max_gap
+    proposal.treatment = treat(survey, options, layout, output)
     samples = _some_traces(survey)
+    if levelled := proposal.treatment.levelled:
+        samples = samples * levelled.curve(survey.times)
+        proposal.treatment.levelled = None  # it holds the open survey, and ranks share a proposal
     proposal.band = _band(samples, survey.dt)
     quiet, loud = np.percentile(np.linalg.norm(samples, axis=1), [10, 90])
     proposal.balance = bool(loud > _UNEVEN * quiet)
     proposal.reasons = [
         *layout.reasons,
         "Band: {:g} to {:g} Hz holds the energy.".format(*proposal.band or (0, 0.5 / survey.dt)),
+        *proposal.treatment.reasons,
     ]
     if proposal.balance:
         proposal.reasons.append(
             f"Gain: loud traces are {loud / quiet:.0f} times the quiet ones, so all are balanced "
             "for the fill and scaled back after it."
         )
-    if layout.tiled and not flattened:
-        proposal.reasons.append(
-            "With --velocity, moveout is corrected first, which fills far better."
-        )
-    if not options.keep_recorded and options.onto is None:
+    if not options.keep_recorded and options.onto is None and not options.stack:
         proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
     return proposal
 

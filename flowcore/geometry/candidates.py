@@ -88,6 +88,17 @@ class Candidates:
         steps = {name: given or step(name) or 1 for name, given in wanted.items()}
         return Candidate("as named", steps, frame, 0)
 
+    def stacking(self) -> Steps:
+        """The axes of a stack: bins half a receiver interval wide, or else the numbered ones."""
+        frame = self._frames[-1]
+        if self._kind == "none":
+            return self._counted(*_LINES) or ({"CDP": 1} if self._sample["CDP"].any() else {})
+        if self._kind != "prestack":
+            return self._midpoints(frame) or {"midpoint_x": 1}
+        half = (self._shot_interval if self._nodes else self._receiver_interval) / 2 or 1
+        names = ("midpoint_x",) if self._is_line(frame) else ("midpoint_x", "midpoint_y")
+        return {name: spacing.rhythm(frame[name], half, 1.25) for name in names}
+
     def _stacks(self) -> Iterator[Candidate]:
         frame, along = self.straight, self._is_line(self._frames[-1])
         yield Candidate("stacked traces on numbered lines", self._counted(*_LINES), frame, 0)

@@ -12,6 +12,13 @@ from flowcore.stages.gain import Gain, RemoveGain
 from flowcore.stages.mute import Mute
 from flowcore.stages.nmo import InverseNmo, Nmo
 from flowcore.stages.quality import Quality
+from flowcore.stages.raw.bursts import Bursts
+from flowcore.stages.raw.decay import Decay
+from flowcore.stages.raw.first_breaks import FirstBreaks
+from flowcore.stages.raw.ground_roll import GroundRoll
+from flowcore.stages.raw.remainder import FillRemainder
+from flowcore.stages.raw.statics import RestoreStatics, Statics
+from flowcore.stages.raw.velocity import PickVelocity
 from flowcore.stages.read import Read
 from flowcore.stages.resample import Resample
 from flowcore.stages.restore import RestoreRecorded
@@ -37,6 +44,12 @@ def flowcore_stages() -> list[type]:
         Bandpass,
         FkFilter,
         Mute,
+        Decay,
+        Bursts,
+        FirstBreaks,
+        PickVelocity,
+        Statics,
+        GroundRoll,
         Nmo,
         Bin,
         Upsample,
@@ -46,6 +59,8 @@ def flowcore_stages() -> list[type]:
         Select,
         Ifft,
         InverseNmo,
+        FillRemainder,
+        RestoreStatics,
         RemoveGain,
         RestoreRecorded,
         Stack,

@@ -1,5 +1,7 @@
 """The `gain` and `remove_gain` stages."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -34,7 +36,14 @@ class Gain(Stage):
         return _Gained(dataset, runtime, self)
 
 
-class _Gained(Mapped):
+class TimeGained(Mapped):
+    """Traces multiplied by one curve of time, which `remove_gain` divides out."""
+
+    @abstractmethod
+    def curve(self, times: np.ndarray) -> np.ndarray: ...
+
+
+class _Gained(TimeGained):
     def __init__(self, parent: Dataset, runtime: Runtime, gain: Gain) -> None:
         self._gain, earlier = gain, parent.solve_gain
         level = max(parent.dt, _LEVEL_SHARE * abs(parent.times).max())
@@ -60,7 +69,7 @@ class _Gained(Mapped):
 
 
 class RemoveGain(Stage):
-    """Undoes every `gain` and `agc` before it. A made trace takes its gain from its neighbours."""
+    """Undoes every `gain`, `agc` and `decay` before it. A made trace takes its neighbours' gain."""
 
     name = "remove_gain"
 
@@ -69,25 +78,28 @@ class RemoveGain(Stage):
         moveout = 0
         for stage in before:
             moveout += {"nmo": 1, "inverse_nmo": -1}.get(stage.name, 0)
-            if stage.name in ("gain", "agc", self.name):
+            if stage.name in ("gain", "agc", "decay", self.name):
                 gains = [] if stage.name == self.name else [*gains, (stage, moveout)]
         if not gains:
-            raise InputError("there is no `gain` or `agc` before it to remove.")
-        if any(isinstance(gain, Gain) and gain.power and then != moveout for gain, then in gains):
+            raise InputError("there is no `gain`, `agc` or `decay` before it to remove.")
+        timed = [then for gain, then in gains if gain.name == "decay" or getattr(gain, "power", 0)]
+        # A stack stands at zero offset, where moveout shifts nothing.
+        if set(timed) - {moveout} and not any(stage.name == "stack" for stage in before):
             raise InputError(
-                "moveout has shifted the samples since `gain` applied its power of time. Put both "
+                "moveout has shifted the samples since a gain by time was applied. Put both "
                 "stages outside `nmo` and `inverse_nmo`, or both between them."
             )
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        curve = np.ones(dataset.samples, np.float32)
+        gains = []
         for each in reversed(dataset.lineage()):
             if isinstance(each.runtime.step.stage, RemoveGain):
                 break
-            if isinstance(each, _Gained):
-                curve *= each.curve(dataset.times)
+            if isinstance(each, TimeGained):
+                gains.append(each)
 
         def remove(traces: Traces) -> Traces:
+            curve = math.prod(each.curve(dataset.times) for each in gains)
             samples = traces.samples * traces.balance[:, None].astype(np.float32) / curve
             if traces.envelope is not None:
                 samples *= traces.envelope

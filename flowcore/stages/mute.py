@@ -31,10 +31,10 @@ class Mute(Stage):
         return self
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        return _Muted(dataset, runtime, self)
+        return Muted(dataset, runtime, self)
 
 
-class _Muted(Mapped):
+class Muted(Mapped):
     def __init__(self, parent: Dataset, runtime: Runtime, mute: Mute) -> None:
         super().__init__(parent, runtime, samples_only=True, muted=True)
         self._mute = mute

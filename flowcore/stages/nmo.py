@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, TypeAdapter, WrapValidator
 
 from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
+from flowcore.stages.raw.velocity import PickVelocity, picked_before
 from flowcore.toolkit import (
     Location,
     Mapped,
@@ -38,7 +39,7 @@ def _number_or_path(value: Any, handler: Any) -> float | Path:
 Velocity = Annotated[float | FlowPath, WrapValidator(_number_or_path)]
 
 
-class _Velocities(Stage):
+class VelocitySettings(Stage):
     stretch_mute: float | None = Field(0.5, gt=0)
     """Mute where recorded time exceeds corrected time by more than this share; null for no mute."""
     time_unit: Literal["s", "ms"] | None = None
@@ -53,21 +54,28 @@ class _Velocities(Stage):
     as it says, or whichever fits the survey."""
 
 
-class Nmo(_Velocities):
+class Nmo(VelocitySettings):
     """Flattens reflections: normal moveout correction, with an eight-point sinc."""
 
     name = "nmo"
 
-    velocity: Velocity
-    """RMS velocities: a table, a SEG-Y section or cube, or one number."""
+    velocity: Velocity | None = None
+    """RMS velocities: a table, a SEG-Y section or cube, or one number. Default: those of the last
+    `pick_velocity`."""
+
+    def check(self, before: Sequence[Stage]) -> None:
+        if self.velocity is None and not any(isinstance(stage, PickVelocity) for stage in before):
+            raise InputError(
+                "it needs a `velocity`. Give it one, or put `pick_velocity` before it."
+            )
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
         if dataset.source.domain != "time":  # `read` has warned
             return View(dataset, runtime)
-        return _Moveout(dataset, runtime, self, inverse=False)
+        return Moveout(dataset, runtime, self, inverse=False)
 
 
-class InverseNmo(_Velocities):
+class InverseNmo(VelocitySettings):
     """Puts the moveout back, at each trace's own offset."""
 
     name = "inverse_nmo"
@@ -90,10 +98,10 @@ class InverseNmo(_Velocities):
             for key, value in self.model_dump(exclude_unset=True).items()
             if key != "velocity" or value
         }
-        return _Moveout(dataset, runtime, Nmo(**inherited | own), inverse=True)
+        return Moveout(dataset, runtime, Nmo(**inherited | own), inverse=True)
 
 
-class _Moveout(Mapped):
+class Moveout(Mapped):
     def __init__(self, parent: Dataset, runtime: Runtime, settings: Nmo, inverse: bool) -> None:
         source, table = parent.source, parent.lineage()[0].table(())
         if table.positions != "prestack" and not table.sample["offset"].any() and not parent.grid:
@@ -106,30 +114,43 @@ class _Moveout(Mapped):
                 "header are all zero. If they are at other bytes, give `read` a header map, "
                 "`headers: {SourceX: 181, ...}`. Stacked data needs no moveout."
             )
-        overrides = settings.time_unit, settings.velocity_unit, settings.velocity_kind
-        picks = read_picks(settings.velocity, source.unit, *overrides, settings.located_by)
-        for note in picks.notes:
-            runtime.warn(note)
-        self.field = VelocityField(picks, parent.times, source, table.sample, settings.located_by)
+        self._picked, located_by = picked_before(parent), settings.located_by
+        if settings.velocity is not None:
+            overrides = settings.time_unit, settings.velocity_unit, settings.velocity_kind
+            picks = read_picks(settings.velocity, source.unit, *overrides, located_by)
+            for note in picks.notes:
+                runtime.warn(note)
+            self._given = VelocityField(picks, parent.times, source, table.sample, located_by)
+            self._picked = None
+        elif self._picked and not np.array_equal(self._picked.times, parent.times):
+            raise InputError("the samples' times have changed since `pick_velocity`. Move it here.")
         self._stretch, self._inverse = settings.stretch_mute or 1e30, inverse
-        velocity = None if inverse else self._velocity_at
+        velocity = None if inverse else self.velocities
         super().__init__(parent, runtime, samples_only=True, muted=True, velocity=velocity)
 
-    def _velocity_at(self, traces: Traces) -> np.ndarray:
+    @property
+    def field(self) -> VelocityField | None:
+        """None after a pick that failed."""
+        return self._picked.field if self._picked else self._given
+
+    def velocities(self, traces: Traces) -> np.ndarray:
         """The table goes by the input's CDP and line numbers, which `upsample` may have changed."""
         for each in reversed(self.lineage()):
             traces = each.as_numbered_before(traces) if isinstance(each, Upsampled) else traces
-        return self.field.at(traces)
+        return self.field.at(traces) if self.field else np.full((1, self.samples), np.inf)
 
     def _curves(self, traces: Traces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self.field
         offset, which = traces.offset.astype(float), np.arange(len(traces))
         if self.field.uniform:
             offset, which = np.unique(offset, return_inverse=True)
-        velocity = np.ascontiguousarray(self._velocity_at(traces))
+        velocity = np.ascontiguousarray(self.velocities(traces))
         settings = float(self.t0), float(self.dt), self._stretch, self._inverse
         return *moveout_curves(offset, velocity, *settings), which
 
     def apply(self, traces: Traces) -> Traces:
+        if not self.field:
+            return traces
         curves, valid, which = self._curves(traces)
         valid = carry_mutes(curves, valid, which, traces.unmuted)
         holes, envelope = traces.holes, traces.envelope
@@ -145,4 +166,5 @@ class _Moveout(Mapped):
         return replace(traces, samples=samples, unmuted=valid, holes=holes, envelope=envelope)
 
     def unmuted(self, traces: Traces) -> np.ndarray:
-        return carry_mutes(*self._curves(traces), self.parent.unmuted(traces))
+        unmuted = self.parent.unmuted(traces)
+        return carry_mutes(*self._curves(traces), unmuted) if self.field else unmuted

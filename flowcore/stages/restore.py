@@ -10,6 +10,13 @@ from flowcore.toolkit import Unharmed, restored
 # With more of the traces than this in shared cells, a cell's estimate is not that of one trace.
 _MOST_CROWDED = 0.05
 
+_UNDOING = {
+    "nmo": "inverse_nmo",
+    "gain": "remove_gain",
+    "decay": "remove_gain",
+    "statics": "restore_statics",
+}
+
 
 class RestoreRecorded(Stage):
     """Puts the input's live traces back bit for bit, with their own headers, in place of estimates.
@@ -32,7 +39,7 @@ class RestoreRecorded(Stage):
             raise InputError("it follows one `complete`, on one grid. Put it after the first.")
         for name in {"stack", "sort"}.intersection(names):
             raise InputError(f"`{name}` has moved the input's traces. Put `{name}` after it.")
-        for name, undoing in (("nmo", "inverse_nmo"), ("gain", "remove_gain")):
+        for name, undoing in _UNDOING.items():
             if name in names and undoing not in names:
                 raise InputError(
                     f"the made traces have been through `{name}`, and would not match the "

@@ -1,0 +1,137 @@
+"""The shot and receiver stations of a survey, and what each does to its traces."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, spatial
+
+import flowcore.headers as fields
+from flowcore import Dataset, Runtime, Traces
+
+KINDS = "source", "receiver"
+_FEWEST_TRACES = 6  # of a usual station. With fewer, as on a towed cable, there are no stations.
+_SAME_PLACE = 0.25  # of the distance between stations
+_MARGIN = 16  # samples, for the tails of a shift by part of a sample
+
+
+@dataclass(frozen=True)
+class Stations:
+    """Sources and then receivers. A recorded trace is the true one, delayed and scaled by both."""
+
+    places: np.ndarray
+    """(stations, 2)."""
+    kind: np.ndarray
+    delay: np.ndarray
+    """In seconds."""
+    strength: np.ndarray
+    """Negative where the polarity is reversed."""
+
+    @classmethod
+    def of(cls, dataset: Dataset, runtime: Runtime) -> "Stations":
+        """With no delays yet."""
+        table = dataset.table()
+        fixed = [_revisited(end, table.live) for end in fields.positions(table.sample, "prestack")]
+
+        def distinct(number: int) -> np.ndarray:
+            chunk = table.chunk(number)
+            ends = fields.positions(chunk.headers[table.is_live(chunk.rows)], "prestack")
+            rows = [np.insert(end.round(1), 0, kind, axis=1) for kind, end in enumerate(ends)]
+            return np.unique(
+                np.vstack(
+                    [row[: None if keep else 0] for row, keep in zip(rows, fixed, strict=True)]
+                ),
+                axis=0,
+            )
+
+        rows = runtime.reduce(distinct, table.chunks, lambda all: np.unique(np.vstack(all), axis=0))
+        return cls(rows[:, 1:], rows[:, 0].astype(int), np.zeros(len(rows)), np.ones(len(rows)))
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @cached_property
+    def _trees(self) -> list[tuple[spatial.KDTree, np.ndarray, float]]:
+        trees = []
+        for kind in range(len(KINDS)):
+            members = np.flatnonzero(self.kind == kind)
+            tree = spatial.KDTree(self.places[members])
+            apart = np.median(tree.query(tree.data, [2])[0]) if len(members) > 1 else 1.0
+            trees.append((tree, np.append(members, len(self)), max(_SAME_PLACE * apart, 0.1)))
+        return trees
+
+    def numbers(self, traces: Traces) -> np.ndarray:
+        """(traces, 2): each trace's stations, or one past the last where it stands on none."""
+        ends = zip(self._trees, (traces.source, traces.receiver), strict=True)
+        found = [
+            members[tree.query(end, distance_upper_bound=reach)[1]]
+            for (tree, members, reach), end in ends
+        ]
+        return np.stack(found, axis=1)
+
+    def roughness(self, values: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """For each kind, the scatter from one station to the next, which geology cannot cause."""
+        scatter = np.zeros(len(KINDS))
+        for kind in range(len(KINDS)):
+            if len(members := np.flatnonzero(measured & (self.kind == kind))) > 3:
+                nearest = spatial.KDTree(self.places[members]).query(self.places[members], [2])[1]
+                steps = abs(values[members] - values[members[nearest[:, 0]]])
+                # Of a normal difference, three quarters lie within 1.15 deviations.
+                scatter[kind] = np.quantile(steps, 0.75) / 1.15 / np.sqrt(2)
+        return scatter
+
+    def removed(self, traces: Traces, power: int = 1) -> Traces:
+        """The traces without their stations' effects or, with a power of -1, with them again."""
+        numbers = self.numbers(traces)
+        delay = power * np.append(self.delay, 0)[numbers].sum(axis=1) / traces.dt
+        strength = (np.append(self.strength, 1)[numbers].prod(axis=1) ** power).astype(np.float32)
+        traces = replace(traces, samples=traces.samples / strength[:, None])
+        return _advanced(traces, delay) if delay.any() else traces
+
+    def as_text(self) -> str:
+        lines = ["# flowcore statics, version 1", "station x y delay(ms) strength polarity"]
+        for kind, (x, y), delay, strength in zip(
+            self.kind, self.places, self.delay, self.strength, strict=True
+        ):
+            lines.append(
+                f"{KINDS[kind]} {x:.1f} {y:.1f} {1e3 * delay:.3f} {abs(strength):.4f} "
+                f"{np.sign(strength):.0f}"
+            )
+        return "\n".join(lines) + "\n"
+
+
+def _revisited(places: np.ndarray, traces: int) -> bool:
+    """Whether positions recur often, judged from a sample of so many traces."""
+    counts = np.unique(places.round(1), axis=0, return_counts=True)[1]
+    others = (counts * (counts - 1.0)).sum() / len(places) * traces / len(places)
+    return bool(len(counts) > 1 and others + 1 >= _FEWEST_TRACES)
+
+
+def _advanced(traces: Traces, shift: np.ndarray) -> Traces:
+    """Each trace moved earlier by so many samples. Nothing wraps round, and mutes move along."""
+    length, whole = traces.samples.shape[1], np.rint(shift).astype(int)
+    # Only the fraction goes through the transform, so a trace's bits do not depend on its company.
+    padded = fft.next_fast_len(length + 2 * _MARGIN, real=True)
+    fade = np.linspace(1, 0, _MARGIN, endpoint=False, dtype=np.float32) ** 2
+    extended = np.zeros((len(traces), padded), np.float32)
+    extended[:, :length] = traces.samples
+    extended[:, length : length + _MARGIN] = traces.samples[:, -1:] * fade
+    extended[:, -_MARGIN:] = traces.samples[:, :1] * fade[::-1]
+    phase = np.outer(2 * np.pi * (shift - whole), fft.rfftfreq(padded)).astype(np.float32)
+    turn = np.stack([np.cos(phase), np.sin(phase)], axis=-1).view(np.complex64)[..., 0]
+    moved = fft.irfft(fft.rfft(extended) * turn, padded)[:, :length]
+    moved = np.where((shift == whole)[:, None], traces.samples, moved)
+    origin = np.arange(length) + whole[:, None]
+    inside = (origin >= traces.unmuted[:, :1]) & (origin < traces.unmuted[:, 1:])
+    origin = origin.clip(0, length - 1)
+    holes, envelope = (
+        None if each is None else np.take_along_axis(each, origin, axis=1)
+        for each in (traces.holes, traces.envelope)
+    )
+    return replace(
+        traces,
+        samples=np.take_along_axis(moved, origin, axis=1) * inside,
+        unmuted=(traces.unmuted - whole[:, None]).clip(0, length),
+        holes=holes,
+        envelope=envelope,
+    )
