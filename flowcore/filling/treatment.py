@@ -118,7 +118,9 @@ def _stacking(survey: Input, layout: Layout) -> list[Any]:
     if layout.tiled:
         return ["stack"]
     table = survey.headers
-    steps = Candidates(table.sample, survey.positions, table.live, table.sampled_whole, True).stacking()
+    steps = Candidates(
+        table.sample, survey.positions, table.live, table.sampled_whole, True
+    ).stacking()
     if not steps:
         raise InputError(
             f"--stack needs each trace's midpoint, and {survey.source.name} has no coordinates "
