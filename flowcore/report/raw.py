@@ -52,7 +52,8 @@ def _decay(levelled: Levelled) -> Figure:
 
 def _velocities(picked: Picked) -> Figure:
     scan, found = picked.scan, picked.found
-    x = Scale(f"RMS velocity ({picked.source.unit}/s)", *scan.velocities[[0, -1]], log=True)
+    label = f"RMS velocity ({picked.source.unit}/s)"
+    x = Scale(label, scan.velocities[0], scan.velocities[-1], log=True)
     image = picked.correlations[::-1].T
     colours = Colours(Scale("Correlation across offsets", 0, float(image.max()) or 1))
     some = found.functions[:: len(found.functions) // _MOST_LINES + 1]

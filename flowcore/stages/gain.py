@@ -82,7 +82,7 @@ class RemoveGain(Stage):
                 gains = [] if stage.name == self.name else [*gains, (stage, moveout)]
         if not gains:
             raise InputError("there is no `gain`, `agc` or `decay` before it to remove.")
-        timed = [then for gain, then in gains if gain.name == "decay" or getattr(gain, "power", 0)]
+        timed = [at for gain, at in gains if gain.name == "decay" or vars(gain).get("power")]
         # A stack stands at zero offset, where moveout shifts nothing.
         if set(timed) - {moveout} and not any(stage.name == "stack" for stage in before):
             raise InputError(

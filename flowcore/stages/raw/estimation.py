@@ -168,7 +168,13 @@ class Estimation:
         def equations(square: int) -> list[tuple[np.ndarray, ...]]:
             patches = self._gates(stations, square, _NOISE)
             return [
-                (own, *map(sum, zip(*(g.equations() for g in found), strict=True)))
+                (
+                    own,
+                    *(
+                        np.sum(each, axis=0)
+                        for each in zip(*map(Gate.equations, found), strict=True)
+                    ),
+                )
                 for own, found in patches
             ]
 
