@@ -76,7 +76,9 @@ def fill(
             metavar="FILE|NUMBER|none", help="RMS velocities. Default: picked, if needed."
         ),
     ] = None,
-    stack: Annotated[bool, typer.Option("--stack", help="Write the stack of the result.")] = False,
+    stack: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the stack of the result.")
+    ] = None,
     dt: Interval = None,
     solver: Annotated[str, typer.Option(help="`flowcore plugins` lists them.")] = "auto",
     keep_recorded: Annotated[
@@ -112,7 +114,7 @@ def fill(
     options = validated(
         FillOptions,
         velocity=velocity,
-        stack=stack,
+        stack=stack and stack.expanduser(),
         solver=solver,
         keep_recorded=keep_recorded,
         denoise=denoise,

@@ -14,7 +14,7 @@ from typing import Any
 from flowcore.data.dataset import Dataset
 from flowcore.errors import InputError
 from flowcore.flow.agreement import require_agreement
-from flowcore.flow.chain import deliver, fold, sinks
+from flowcore.flow.chain import deliver, every_dataset, fold, sinks
 from flowcore.flow.fingerprint import named_paths
 from flowcore.flow.model import Flow, flow_of_mapping, load_flow
 from flowcore.report.record import RunRecord, build_record, outcome_warnings
@@ -190,7 +190,7 @@ def checked_ranks(flow: Flow, pool: Pool) -> dict[str, list[int]]:
 
 def budget_of(dataset: Dataset) -> Budget:
     outputs = {each.sink.path: each.sink.size for each in sinks(dataset) if each.sink.path}
-    return Budget.of((each.cost for each in dataset.lineage()), outputs)
+    return Budget.of((each.cost for each in every_dataset(dataset)), outputs)
 
 
 def companions(output: Path) -> tuple[Path, Path]:

@@ -113,7 +113,7 @@ def test_data_without_statics_are_left_as_they_are(tmp_path):
     samples = reflections(*survey[:2]) + 0.1 * noise(640, 200)
     path = write(tmp_path, samples, survey)
     assert np.array_equal(process(path, "pick_velocity", "statics").samples, samples)
-    assert names(path) == ["read", "bin", "complete", "write"]
+    assert names(path) == ["read", "bin", "complete", "restore_recorded", "write"]
 
 
 def test_a_fold_of_two_or_one_gather_gets_no_statics(tmp_path):
@@ -192,16 +192,19 @@ def test_fill_stacks_shot_records(tmp_path, command):
     survey = line()
     path = write(tmp_path, reflections(*survey[:2]) + 0.2 * noise(640, 200), survey)
     out = tmp_path / "out.sgy"
-    assert command("fill", path, out, "--stack", "--solver", "wiener", "-j", 1)[0] == 0
-    stack = Written(out)
+    stacked, options = tmp_path / "stack.sgy", ("--solver", "wiener", "-j", 1)
+    assert command("fill", path, out, "--stack", stacked, *options)[0] == 0
+    assert command("fill", path, tmp_path / "alone.sgy", *options)[0] == 0
+    assert np.array_equal(Written(out).samples, Written(tmp_path / "alone.sgy").samples)
+    stack = Written(stacked)
     assert np.allclose(np.diff(stack.midpoint[:, 0]), 10) and not stack["offset"].any()
     truth = reflections(stack.midpoint, stack.midpoint)
     assert decibels(truth[:, 45:170], stack.samples[:, 45:170]) > 10
     assert json.loads((tmp_path / "out.sgy.run.json").read_text())["results"][0]["functions"]
     assert "<h2>Velocities</h2>" in (tmp_path / "out.sgy.report.html").read_text()
-    assert "nmo" not in names(path, stack=True, velocity="none")
+    assert "pick_velocity" not in names(path, stack="s.sgy", velocity="none")
     with pytest.raises(flowcore.InputError, match="stack already"):
-        names(out, stack=True)
+        names(stacked, stack="s.sgy")
 
 
 @pytest.mark.parametrize(

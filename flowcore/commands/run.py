@@ -5,7 +5,7 @@ from pathlib import Path
 from flowcore.data.ledger import in_words
 from flowcore.flow.model import load_flow
 from flowcore.report.record import RunRecord
-from flowcore.report.verdict import graded, kept_instead
+from flowcore.report.verdict import WRITING, graded, kept_instead
 from flowcore.running import companions, run_flow
 from flowcore.runtime.workers import open_pool
 from flowcore.terminal import say
@@ -28,7 +28,7 @@ def summarise(record: RunRecord) -> None:
         say(f"Resumed {record['windows_resumed']:,} of {record['windows']:,} windows")
     if "holdout_db" in record:
         say(f"Quality on withheld traces: {record['holdout_db']:.1f} dB")
-    written = [result for result in record["results"] if result["stage"] == "write"]
+    written = [result for result in record["results"] if result["stage"] in WRITING]
     for result in record["results"]:
         if result in written:
             say(f"Wrote {result['path']} ({result['traces']:,} traces)")

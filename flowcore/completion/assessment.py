@@ -8,7 +8,9 @@ not. So the error is the larger of
     <r, r - s> + c(s) / ALIKE     s: what is missed of a trace that the solver did see
 
 The second holds where no two withheld traces are neighbours. Its first term is exact for a solver
-whose model is right, and its last is the signal that the solver took for noise.
+whose model is right, and its last is the signal that the solver took for noise. A solver that
+keeps the recorded traces' noise inflates the first, so it is capped by the jackknife: by how much
+the made traces change when the withheld ones are left out.
 """
 
 from dataclasses import replace
@@ -36,7 +38,11 @@ _LOUD = 3.0
 _MOST_UNLIKE = 2.0
 # At most this many samples of recorded traces are compared with their estimates.
 _MOST_SAMPLES = 2**22
+_MOST_MADE = 1000
 _OCTAVES = 5
+# The jackknife sees the noise that a prediction takes in, but not the signal that it damps. For a
+# Wiener filter the two together are up to this many times the first.
+_WITH_DAMPING = 1.5
 
 
 def withheld_from(window: Window, rng: np.random.Generator) -> np.ndarray:
@@ -54,6 +60,15 @@ def seen_rows(window: Window, withheld: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(distance, kind="stable")[:most])
 
 
+def made_rows(window: Window) -> np.ndarray:
+    """Some of the targets in gaps or, if there is no gap, some of all."""
+    gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
+    rows = np.flatnonzero(gaps | (not gaps.any()))
+    return rows[
+        :: -(-len(rows) // max(1, min(_MOST_MADE, _MOST_SAMPLES // window.transform.length)))
+    ]
+
+
 def assess(
     window: Window,
     withheld: np.ndarray,
@@ -62,8 +77,11 @@ def assess(
     fitted: np.ndarray,
     trial: Estimate,
 ) -> Assessment:
-    """`weights` are the blend's at the recorded traces; `fitted` estimates the `seen_rows`."""
-    seen = seen_rows(window, withheld)
+    """`weights` are the blend's at the recorded traces; `fitted` estimates the `seen_rows`.
+
+    The `trial` estimates the withheld traces and then the `made_rows`.
+    """
+    seen, some, count = seen_rows(window, withheld), made_rows(window), int(withheld.sum())
     given, held, weights = window.take(seen), withheld[seen], weights[seen]
     known = 1 if given.known is None else given.known
     scale = np.float32(abs(given.traces).max() or 1)
@@ -72,7 +90,7 @@ def assess(
         return window.convert(traces / scale, window.domain, "time")
 
     recorded = in_time(given.traces) * known
-    predicted = in_time(trial.data) * (1 if given.known is None else given.known[held])
+    predicted = in_time(trial.data[:count]) * (1 if given.known is None else given.known[held])
     removed, missed = recorded - in_time(fitted) * known, recorded[held] - predicted
     places = _places(given.recorded)
     period = dominant_period(recorded, window.dt, places)
@@ -87,15 +105,17 @@ def assess(
     step = _NEIGHBOURING * np.median(_nearest(places)[0])
     lost = _shared(s * calm_seen, places, step) * weights[held].sum() / weights.sum()
     changed = _dot(r * calm, (r - s[held]) * calm)
-    error = max(_shared(r * calm, places[held], step), max(changed, 0) * _ALIKE + lost) / _ALIKE
+    moved = np.square(in_time(made.data[some] - trial.data[count:])).sum(dtype=float) / len(some)
+    jackknife = moved * weights[held].sum() * (len(withheld) - count) / count
+    changed = np.clip(changed, 0, _WITH_DAMPING * jackknife)
+    error = max(_shared(r * calm, places[held], step), changed * _ALIKE + lost) / _ALIKE
     error, found = min(error, _dot(r, r)), max(_dot(x, p), 0)
-    gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
-    gaps |= not gaps.any()
     unlike = 1.0
-    if made.error is not None and trial.error is not None and trial.error.any():
-        ratio = made.error[gaps].mean() / np.average(trial.error, weights=weights[held] + 1e-9)
+    if made.error is not None and trial.error is not None and trial.error[:count].any():
+        ratio = made.error[some].mean() / np.average(
+            trial.error[:count], None, weights[held] + 1e-9
+        )
         unlike = float(np.clip(np.nan_to_num(ratio, nan=1), 1, _MOST_UNLIKE))
-    some = np.flatnonzero(gaps)[:: -(-int(gaps.sum()) * recorded.shape[1] // _MOST_SAMPLES)]
     power = float(scale) ** 2
     return Assessment(
         withheld=int(held.sum()),

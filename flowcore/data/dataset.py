@@ -96,6 +96,11 @@ class Dataset(ABC):
         """The axes or headers by which it puts its parent's traces in a new order, if it does."""
         return ()
 
+    @property
+    def branches(self) -> Sequence["Dataset"]:
+        """The ends of any chains that leave the flow here. Their sinks are served too."""
+        return ()
+
     def lineage(self) -> list["Dataset"]:
         """Every dataset from the input to this one. `runtime.step.stage` is what made each."""
         return [*(self.parent.lineage() if self.parent else ()), self]

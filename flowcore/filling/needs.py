@@ -69,6 +69,11 @@ def first_breaks(survey: Dataset) -> str | None:
     return f"First breaks: they arrive at {speed}, and are muted for the fill of the reflections."
 
 
+def velocities(survey: Dataset) -> bool:
+    """Whether any can be picked."""
+    return not Picked(survey, survey.runtime, PickVelocity(), _TRIAL_SQUARES).measure().failure
+
+
 def statics(survey: Dataset, stage: Statics) -> tuple[str, bool]:
     """Always a sentence, and whether they are needed."""
     runtime = survey.runtime

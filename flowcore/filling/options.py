@@ -1,5 +1,6 @@
 """What a user can tell `fill`: the command's options, and the function's keywords."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
@@ -14,8 +15,8 @@ Factor = Annotated[int, Field(ge=1, le=1000)]
 class FillOptions(Parameters):
     velocity: Annotated[Literal["none"] | Velocity | None, Field(union_mode="left_to_right")] = None
     """RMS velocities: a file, one number, or "none" for no moveout correction. Default: picked."""
-    stack: bool = False
-    """Return the stack of the completed gathers."""
+    stack: Path | None = None
+    """Also write the stack of the completed gathers, to this file."""
     solver: Any = "auto"
     """A name or, from Python, an object."""
     keep_recorded: bool = False

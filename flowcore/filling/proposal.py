@@ -55,8 +55,8 @@ class Proposal:
             self.band and "ifft",
             *raw.undoing,
             (self.balance or "decay" in raw.levelling) and "remove_gain",
-            options.keep_recorded and not options.stack and restoring(last),
-            _guarded(options) and not options.stack and {"restore_recorded": {"if_removed": _HARM}},
+            options.keep_recorded and restoring(last),
+            _guarded(options) and {"restore_recorded": {"if_removed": _HARM}},
             last,
         ]
         return [stage for stage in stages if stage]
@@ -64,9 +64,7 @@ class Proposal:
 
 def propose(survey: Input, options: FillOptions, output: Path | None = None) -> Proposal:
     """Tables that the flow makes are saved beside the `output`, if there is one."""
-    flattened = options.velocity not in (None, "none") or options.stack
-    if options.stack and options.onto is not None:
-        raise InputError("--onto and --stack each say where to make traces. Give one of them.")
+    flattened = options.velocity not in (None, "none")
     source, proposal = survey.source, Proposal()
     if not survey.headers.live:
         raise InputError(health.none_live(source.name, survey.headers.dead))
@@ -91,7 +89,7 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
             f"Gain: loud traces are {loud / quiet:.0f} times the quiet ones, so all are balanced "
             "for the fill and scaled back after it."
         )
-    if not options.keep_recorded and options.onto is None and not options.stack:
+    if not options.keep_recorded and options.onto is None:
         proposal.reasons.append("Recorded traces are denoised too; --keep-recorded keeps them.")
     return proposal
 

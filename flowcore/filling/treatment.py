@@ -4,9 +4,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import flowcore.headers as fields
 from flowcore.data.dataset import Dataset
 from flowcore.data.input import Input
 from flowcore.errors import InputError
@@ -49,63 +46,67 @@ def treat(survey: Input, options: FillOptions, layout: Layout, output: Path | No
             f"--stack needs traces in time at a range of offsets, and {survey.source.name} has "
             "none. If it is a stack already, leave the option out."
         )
-    picks = prestack and options.velocity is None and (layout.tiled or options.stack)
-    # Traces at recorded stations, or beside recorded traces, must look like the records.
-    as_recorded = not options.stack and (options.keep_recorded or not layout.tiled)
-    statics = False
-    if prestack:
-        _measure(plan, survey)
-        statics = _statics(plan, survey, options, output)
-    if picks and not statics:
-        plan.levelling.append(_saving("pick_velocity", output, "velocity"))
-    if picks:
+    records = prestack and _measure(plan, survey)
+    picks = prestack and options.velocity is None
+    # Tiles and stacks cannot do without velocities, so there a failed pick is left to warn.
+    if picks and not (layout.tiled or options.stack):
+        picks = records and needs.velocities(plan.levelled or survey)
+    known = picks or given is not None
+    settings = ({} if picks else {"velocity": given}) | options.nmo
+    found, statics = (
+        _statics(plan.levelled or survey, settings) if records and known else ("", False)
+    )
+    if picks and (output or statics or layout.tiled or options.stack):
         saved = f", and saved as {output}.velocity.txt" if output else ""
-        plan.reasons.append(f"Velocities: picked from the data{saved}; --velocity overrules them.")
-    if moveout := picks or given is not None:
-        settings = ({} if picks else {"velocity": given}) | options.nmo
+        reason = f"Velocities: picked from the data{saved}; --velocity overrules them."
+        plan.add(plan.levelling, _saving("pick_velocity", output, "velocity"), reason)
+    if statics:
+        saved = f", and saved as {output}.statics.txt" if output else ""
+        stage = _saving("statics", output, "statics", **_unmuted(settings))
+        plan.add(plan.levelling, stage, f"{found}. They are removed for the fill{saved}.")
+    elif found:
+        plan.reasons.append(found)
+
+    if flattened := given is not None or (picks and layout.tiled):
         plan.clearing.append({"nmo": settings} if settings else "nmo")
     if options.stack:
-        plan.undoing = _stacking(survey, layout)
-        return plan
-    plan.undoing += ["inverse_nmo"] * moveout
+        stack = {"path": options.stack} | ({"nmo": settings} if known and not flattened else {})
+        plan.undoing.append({"write_stack": stack | _by_midpoint(survey, options, layout)})
+    plan.undoing += ["inverse_nmo"] * flattened
+    # Traces at recorded stations, or beside recorded traces, must look like the records.
+    as_recorded = options.keep_recorded or not layout.tiled
     if as_recorded and plan.clearing:
         reason = "What is muted or taken out is filled on its own, and added back."
         plan.add(plan.undoing, "fill_remainder", reason)
-    if statics:
-        back = options.keep_recorded or (as_recorded and options.onto is None)
-        plan.undoing += ["restore_statics"] * back
+    if statics and (options.keep_recorded or (as_recorded and options.onto is None)):
+        plan.undoing.append("restore_statics")
     return plan
 
 
-def _measure(plan: Treatment, survey: Dataset) -> None:
+def _measure(plan: Treatment, survey: Dataset) -> bool:
+    """Add what the records need, and say whether there are enough of them to judge by."""
     plan.add(plan.levelling, "decay", needs.decay(survey))
     if plan.levelling:
         plan.levelled = survey = Levelled(survey, survey.runtime)
         survey.require()
-    if len(shots := needs.records(survey)) >= _FEWEST_SHOTS:
-        plan.add(plan.levelling, "bursts", needs.bursts(shots))
-        # Ground roll comes out first, since a mute would cut its waves short near the shot.
-        plan.add(plan.clearing, "ground_roll", needs.ground_roll(survey, shots))
-        plan.add(plan.clearing, "first_breaks", needs.first_breaks(survey))
+    if len(shots := needs.records(survey)) < _FEWEST_SHOTS:
+        return False
+    plan.add(plan.levelling, "bursts", needs.bursts(shots))
+    # Ground roll comes out first, since a mute would cut its waves short near the shot.
+    plan.add(plan.clearing, "ground_roll", needs.ground_roll(survey, shots))
+    plan.add(plan.clearing, "first_breaks", needs.first_breaks(survey))
+    return True
 
 
-def _statics(plan: Treatment, survey: Input, options: FillOptions, output: Path | None) -> bool:
-    """Whether they are needed. If so, their stage is added, after any that picks velocities."""
-    if options.velocity == "none" or survey.positions != "prestack":
-        return False
-    if len(np.unique(fields.positions(survey.headers.sample, "prestack")[0], axis=0)) < 2:
-        return False
-    settings = {} if options.velocity is None else {"velocity": options.velocity} | options.nmo
-    settings.pop("stretch_mute", None)
-    reason, needed = needs.statics(plan.levelled or survey, Statics.model_validate(settings))
-    if needed:
-        if options.velocity is None:
-            plan.levelling.append(_saving("pick_velocity", output, "velocity"))
-        plan.levelling.append(_saving("statics", output, "statics", **settings))
-        reason += ". They are removed for the fill"
-        reason += f", and saved as {output}.statics.txt." if output else "."
-    plan.reasons.append(reason)
-    return needed
+def _statics(survey: Dataset, moveout: dict[str, Any]) -> tuple[str, bool]:
+    if survey.positions != "prestack":
+        return "", False
+    return needs.statics(survey, Statics.model_validate(_unmuted(moveout)))
+
+
+def _unmuted(moveout: dict[str, Any]) -> dict[str, Any]:
+    """`statics` has a stretch mute of its own."""
+    return {key: value for key, value in moveout.items() if key != "stretch_mute"}
 
 
 def _saving(stage: str, output: Path | None, table: str, **settings: Any) -> Any:
@@ -113,17 +114,15 @@ def _saving(stage: str, output: Path | None, table: str, **settings: Any) -> Any
     return {stage: settings} if settings else stage
 
 
-def _stacking(survey: Input, layout: Layout) -> list[Any]:
-    """From completed, moveout-corrected gathers to their stack."""
-    if layout.tiled:
-        return ["stack"]
+def _by_midpoint(survey: Input, options: FillOptions, layout: Layout) -> dict[str, Any]:
+    """The `bin` that a stack needs, if the result is not gathered by midpoint already."""
+    if layout.tiled and options.onto is None:
+        return {}
     table = survey.headers
-    steps = Candidates(
-        table.sample, survey.positions, table.live, table.sampled_whole, True
-    ).stacking()
-    if not steps:
+    kind = Candidates(table.sample, survey.positions, table.live, table.sampled_whole, True)
+    if not (bins := kind.stacking()):
         raise InputError(
             f"--stack needs each trace's midpoint, and {survey.source.name} has no coordinates "
             "or CDP numbers. If they are at other bytes, give `read` a header map."
         )
-    return [{"bin": {"axes": steps}}, "stack"]
+    return {"bin": bins}

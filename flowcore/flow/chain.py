@@ -43,12 +43,20 @@ def fold(
 
 
 def sinks(dataset: Dataset) -> list[Watched]:
-    return [each for each in dataset.lineage() if isinstance(each, Watched)]
+    return [each for each in every_dataset(dataset) if isinstance(each, Watched)]
+
+
+def every_dataset(dataset: Dataset) -> list[Dataset]:
+    """Those of the flow in their order, and then those of its branches."""
+    main = dataset.lineage()
+    aside = (one for each in main for end in each.branches for one in end.lineage())
+    return list(dict.fromkeys([*main, *aside]))
 
 
 def deliver(dataset: Dataset, run: Run) -> None:
     """Show every sink its traces. Sinks on the same blocks share one reading of them."""
-    dataset.require()
+    for each in (dataset, *sinks(dataset)):
+        each.require()
     with run.phase("write"):
         for _, group in itertools.groupby(sinks(dataset), lambda each: each.blocks.basis):
             _deliver(list(group))

@@ -88,16 +88,19 @@ class Candidates:
         steps = {name: given or step(name) or 1 for name, given in wanted.items()}
         return Candidate("as named", steps, frame, 0)
 
-    def stacking(self) -> Steps:
-        """The axes of a stack: bins half a receiver interval wide, or else the numbered ones."""
+    def stacking(self) -> dict[str, object]:
+        """The `bin` of a stack: cells half a receiver interval wide, or else the numbered ones."""
         frame = self._frames[-1]
         if self._kind == "none":
-            return self._counted(*_LINES) or ({"CDP": 1} if self._sample["CDP"].any() else {})
+            steps = self._counted(*_LINES) or ({"CDP": 1} if self._sample["CDP"].any() else {})
+            return {"axes": steps} if steps else {}
         if self._kind != "prestack":
-            return self._midpoints(frame) or {"midpoint_x": 1}
-        half = (self._shot_interval if self._nodes else self._receiver_interval) / 2 or 1
-        names = ("midpoint_x",) if self._is_line(frame) else ("midpoint_x", "midpoint_y")
-        return {name: spacing.rhythm(frame[name], half, 1.25) for name in names}
+            steps = self._midpoints(frame) or {"midpoint_x": 1}
+        else:
+            half = (self._shot_interval if self._nodes else self._receiver_interval) / 2 or 1
+            names = ("midpoint_x",) if self._is_line(frame) else ("midpoint_x", "midpoint_y")
+            steps = {name: spacing.rhythm(frame[name], half, 1.25) for name in names}
+        return {"axes": steps} | ({"crooked": True} if frame.bearing.bends else {})
 
     def _stacks(self) -> Iterator[Candidate]:
         frame, along = self.straight, self._is_line(self._frames[-1])

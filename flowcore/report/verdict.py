@@ -5,6 +5,8 @@ from typing import Any
 
 from flowcore.report.record import CompletionRecord, RunRecord
 
+WRITING = "write", "write_stack"
+
 
 def verdict(record: RunRecord) -> list[str]:
     """What was done, and how well as far as that was measured."""
@@ -128,4 +130,4 @@ def title(record: RunRecord) -> str:
 
 
 def _written(record: RunRecord) -> list[dict[str, Any]]:
-    return [each for each in record["results"] if each["stage"] == "write"]
+    return [each for each in record["results"] if each["stage"] in WRITING]

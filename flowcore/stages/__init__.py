@@ -29,6 +29,7 @@ from flowcore.stages.synth.stage import Synth
 from flowcore.stages.upsample import Upsample
 from flowcore.stages.window import WindowStage
 from flowcore.stages.write import Write
+from flowcore.stages.write_stack import WriteStack
 
 
 @hookimpl
@@ -66,4 +67,5 @@ def flowcore_stages() -> list[type]:
         Stack,
         Quality,
         Write,
+        WriteStack,
     ]

@@ -40,6 +40,7 @@ class FillRemainder(Stage):
             *_FILLING,
             "inverse_nmo",
             "write",
+            "write_stack",
             "pick_velocity",
         }:
             raise InputError(
@@ -95,6 +96,10 @@ class _Whole(Dataset):
     def __init__(self, parent: Dataset, runtime: Runtime, remainder: Dataset) -> None:
         super().__init__(parent, runtime)
         self._remainder = remainder
+
+    @property
+    def branches(self) -> Sequence[Dataset]:
+        return (self._remainder,)
 
     def prepare(self) -> None:
         self._remainder.require()

@@ -73,7 +73,7 @@ class Picked(View):
 
     def prepare(self) -> None:
         runtime, table = self.runtime, self.parent.table()
-        self.found = found = self._measured()
+        self.found = found = self.measure()
         if found.failure:
             runtime.warn(
                 f"No velocities could be picked: {found.failure}. Moveout is not corrected. If "
@@ -90,7 +90,7 @@ class Picked(View):
             runtime.once(lambda: runtime.destination(path).write_text(self._as_text()))
         runtime.record(self._entry())
 
-    def _measured(self) -> Found:
+    def measure(self) -> Found:
         """At places spread evenly over the survey."""
         runtime, scan = self.runtime, self.scan
         squares, shelf = Squares(self.parent, runtime, _SQUARE), runtime.shelf("spectra", True)

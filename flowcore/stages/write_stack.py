@@ -1,0 +1,60 @@
+"""The `write_stack` stage."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import model_validator
+
+from flowcore import Dataset, FlowPath, Runtime, Stage
+from flowcore.stages.bin import Bin
+from flowcore.stages.gain import RemoveGain
+from flowcore.stages.nmo import Nmo
+from flowcore.stages.stack import Stack
+from flowcore.stages.write import Write
+from flowcore.toolkit import GridSpecification, View
+
+
+class WriteStack(Stage):
+    """Writes a stack on the side, with any gain removed, and passes the gathers on unchanged."""
+
+    name = "write_stack"
+
+    path: FlowPath
+    """The file, in the format that its extension shows."""
+    nmo: Nmo | None = None
+    """The keys of that stage, to correct moveout first; `{}` for the picked velocities."""
+    bin: GridSpecification | None = None
+    """The keys of that stage, if the traces are not yet gathered by midpoint."""
+
+    @model_validator(mode="after")
+    def _in_a_known_format(self) -> "WriteStack":
+        Write(path=self.path)
+        return self
+
+    @property
+    def outputs(self) -> Sequence[Path]:
+        return (self.path,)
+
+    def check(self, before: Sequence[Stage]) -> None:
+        for stage in filter(None, (self.nmo, Write(path=self.path))):
+            stage.check(before)
+
+    def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
+        binning = self.bin and Bin(
+            **{key: getattr(self.bin, key) for key in self.bin.model_fields_set}
+        )
+        stack = dataset
+        for stage in filter(None, (self.nmo, binning, Stack())):
+            stack = stage.bind(stack, runtime)
+        stack = Write(path=self.path).bind(RemoveGain().bind(stack, runtime), runtime)
+        return _Beside(dataset, runtime, stack)
+
+
+class _Beside(View):
+    def __init__(self, parent: Dataset, runtime: Runtime, stack: Dataset) -> None:
+        super().__init__(parent, runtime)
+        self._stack = stack
+
+    @property
+    def branches(self) -> Sequence[Dataset]:
+        return (self._stack,)
