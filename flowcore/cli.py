@@ -143,25 +143,45 @@ def info(
 @app.command()
 def plot(
     file: Path,
+    other: Annotated[
+        Path | None, typer.Argument(help="Drawn beside it, with their difference.")
+    ] = None,
     show: Annotated[
         str | None,
         typer.Option(
-            metavar="VIEW", help="gather, section or geometry. Default: as fits the file."
+            metavar="VIEW",
+            help="gather, section, spectrum, fk or geometry. Default: as fits the file.",
         ),
     ] = None,
     at: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="A header's value, or an array axis's index."),
+        Keyed, _keyed("NAME=VALUE,...", "A header's values, or an array axis's indices.")
     ] = None,
+    gathers: Annotated[int, typer.Option(help="How many to draw, spread over the file.")] = 1,
+    times: Annotated[
+        str | None, typer.Option("--time", metavar="FROM:TO", help="Seconds to show.")
+    ] = None,
+    agc: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Gain by a sliding window this long.")
+    ] = None,
+    true_amplitude: Annotated[
+        bool, typer.Option("--true-amplitude", help="No gain. Default: one if it is needed.")
+    ] = False,
+    clip: Annotated[
+        float, typer.Option(metavar="PERCENT", help="Clip at this percentile of the amplitudes.")
+    ] = 99,
+    wiggle: Annotated[bool, typer.Option("--wiggle", help="Draw wiggles, not colours.")] = False,
     dt: Interval = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="Default: FILE.png, in this folder.")
     ] = None,
 ) -> None:
-    """Draw a gather, a section or the geometry of a file."""
+    """Draw a file's gathers, a section, spectra or the geometry; or compare two files."""
     from flowcore.commands.plot import plot
+    from flowcore.plotting.drawing import Style
 
-    plot(file.expanduser(), show, _variables(at), dt, output and output.expanduser())
+    paths = [path.expanduser() for path in (file, other) if path]
+    style = Style(times, agc, true_amplitude, clip, wiggle)
+    plot(paths, show, _variables(at), gathers, style, dt, output and output.expanduser())
 
 
 @app.command()

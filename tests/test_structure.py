@@ -24,7 +24,7 @@ LAYERS = [
     {"stages", "formats.zarr", "formats.builtin"},
     {"report"},
     {"running"},
-    {"filling", "comparing", "completing"},
+    {"filling", "comparing", "completing", "plotting"},
     {"api", "testing"},
     {"cli", "commands", "__main__", "__init__"},
 ]

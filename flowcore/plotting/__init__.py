@@ -1,0 +1,1 @@
+"""Pictures of files, for `flowcore plot`."""
