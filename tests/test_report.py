@@ -110,8 +110,12 @@ def test_the_pictures_are_of_the_input_and_the_output(report, tmp_path):
 
 def test_before_and_after_share_a_domain_when_a_stage_follows_bin(report):
     made = report(TILES, NMO, {"complete": QUICK | {"keep_recorded": True}})
-    before, _, difference = made.images("Gathers")
-    assert before.any() and not difference[before.any(axis=1)].any()
+    before, after, difference = made.images("Gathers")
+    recorded = before.any(axis=1) & (before == after).all(axis=1)  # the others are drawn wider
+    assert {row.tobytes() for row in before[before.any(axis=1)]} == {
+        row.tobytes() for row in before[recorded]
+    }
+    assert recorded.any() and not difference[recorded].any()
     assert "kept as they were" in made.verdict
     assert "What was removed from the recorded traces" not in made.figures
 
@@ -151,7 +155,9 @@ def test_onto_shows_the_positions_asked_for(report, tmp_path):
     np.savetxt(tmp_path / "wanted.txt", np.hstack([source, receiver])[::2] + 3)
     made = report(NMO, TILES, {"complete": QUICK | {"onto": "wanted.txt"}})
     assert "of the 288 traces asked for" in made.verdict and "positions asked for" in made.html
-    assert np.nansum(made.images("Fold")[1]) == 288 and made.images("Stack")[1].any()
+    assert np.nansum(made.images("Fold")[1]) == 288
+    nearest, wanted = made.images("Gathers")
+    assert nearest.shape == wanted.shape and nearest.any(axis=1).all() and wanted.any(axis=1).all()
 
 
 @pytest.mark.parametrize(

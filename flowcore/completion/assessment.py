@@ -4,13 +4,13 @@ Some traces x are withheld and predicted. What is missed, r = x - p, is the pred
 the traces' own noise. Noise differs from one trace to the next, and an error of prediction does
 not. So the error is the larger of
 
-    c(r) / ALIKE                  c: the energy that neighbouring traces share
-    <r, r - s> + c(s) / ALIKE     s: what is missed of a trace that the solver did see
+    c(r) / ALIKE                        c: the energy that neighbouring traces share
+    <r, r> h / (2 - h) + c(s) / ALIKE   s: what is missed of a trace that the solver did see
 
-The second holds where no two withheld traces are neighbours. Its first term is exact for a solver
-whose model is right, and its last is the signal that the solver took for noise. A solver that
-keeps the recorded traces' noise inflates the first, so it is capped by the jackknife: by how much
-the made traces change when the withheld ones are left out.
+The second holds where no two withheld traces are neighbours. Its last term is the signal that the
+solver took for noise. In its first, h = <r, r - s> / <r, r> is a trace's pull on its own estimate,
+which for a fixed and correct model is the error's share of r. Solvers learn their model from the
+same traces, and in strong noise that about doubles the pull.
 """
 
 from dataclasses import replace
@@ -38,11 +38,7 @@ _LOUD = 3.0
 _MOST_UNLIKE = 2.0
 # At most this many samples of recorded traces are compared with their estimates.
 _MOST_SAMPLES = 2**22
-_MOST_MADE = 1000
 _OCTAVES = 5
-# The jackknife sees the noise that a prediction takes in, but not the signal that it damps. For a
-# Wiener filter the two together are up to this many times the first.
-_WITH_DAMPING = 1.5
 
 
 def withheld_from(window: Window, rng: np.random.Generator) -> np.ndarray:
@@ -60,15 +56,6 @@ def seen_rows(window: Window, withheld: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(distance, kind="stable")[:most])
 
 
-def made_rows(window: Window) -> np.ndarray:
-    """Some of the targets in gaps or, if there is no gap, some of all."""
-    gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
-    rows = np.flatnonzero(gaps | (not gaps.any()))
-    return rows[
-        :: -(-len(rows) // max(1, min(_MOST_MADE, _MOST_SAMPLES // window.transform.length)))
-    ]
-
-
 def assess(
     window: Window,
     withheld: np.ndarray,
@@ -77,11 +64,8 @@ def assess(
     fitted: np.ndarray,
     trial: Estimate,
 ) -> Assessment:
-    """`weights` are the blend's at the recorded traces; `fitted` estimates the `seen_rows`.
-
-    The `trial` estimates the withheld traces and then the `made_rows`.
-    """
-    seen, some, count = seen_rows(window, withheld), made_rows(window), int(withheld.sum())
+    """`weights` are the blend's at the recorded traces; `fitted` estimates the `seen_rows`."""
+    seen = seen_rows(window, withheld)
     given, held, weights = window.take(seen), withheld[seen], weights[seen]
     known = 1 if given.known is None else given.known
     scale = np.float32(abs(given.traces).max() or 1)
@@ -90,7 +74,7 @@ def assess(
         return window.convert(traces / scale, window.domain, "time")
 
     recorded = in_time(given.traces) * known
-    predicted = in_time(trial.data[:count]) * (1 if given.known is None else given.known[held])
+    predicted = in_time(trial.data) * (1 if given.known is None else given.known[held])
     removed, missed = recorded - in_time(fitted) * known, recorded[held] - predicted
     places = _places(given.recorded)
     period = dominant_period(recorded, window.dt, places)
@@ -104,18 +88,18 @@ def assess(
     calm, calm_seen = _not_loud(r, p), _not_loud(s, kept)
     step = _NEIGHBOURING * np.median(_nearest(places)[0])
     lost = _shared(s * calm_seen, places, step) * weights[held].sum() / weights.sum()
-    changed = _dot(r * calm, (r - s[held]) * calm)
-    moved = np.square(in_time(made.data[some] - trial.data[count:])).sum(dtype=float) / len(some)
-    jackknife = moved * weights[held].sum() * (len(withheld) - count) / count
-    changed = np.clip(changed, 0, _WITH_DAMPING * jackknife)
-    error = max(_shared(r * calm, places[held], step), changed * _ALIKE + lost) / _ALIKE
+    whole = _dot(r * calm, r * calm)
+    pull = np.clip(_dot(r * calm, (r - s[held]) * calm) / (whole or 1), 0, 1)
+    error = max(_shared(r * calm, places[held], step), whole * pull / (2 - pull) * _ALIKE + lost)
+    error /= _ALIKE
     error, found = min(error, _dot(r, r)), max(_dot(x, p), 0)
+    gaps = ~window.live[tuple(window.targets.cells(window.shape).T)]
+    gaps |= not gaps.any()
     unlike = 1.0
-    if made.error is not None and trial.error is not None and trial.error[:count].any():
-        ratio = made.error[some].mean() / np.average(
-            trial.error[:count], None, weights[held] + 1e-9
-        )
+    if made.error is not None and trial.error is not None and trial.error.any():
+        ratio = made.error[gaps].mean() / np.average(trial.error, weights=weights[held] + 1e-9)
         unlike = float(np.clip(np.nan_to_num(ratio, nan=1), 1, _MOST_UNLIKE))
+    some = np.flatnonzero(gaps)[:: -(-int(gaps.sum()) * recorded.shape[1] // _MOST_SAMPLES)]
     power = float(scale) ** 2
     return Assessment(
         withheld=int(held.sum()),

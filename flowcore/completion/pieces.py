@@ -178,8 +178,7 @@ class Pieces:
             votes = [each["select"]["index"] for each in _patch_notes(both) if "select" in each]
             chosen = self.completion.sweep.solvers[max(votes or [0], key=votes.count)]
         try:
-            rest, some = window.withhold(withheld), window.targets[assessment.made_rows(window)]
-            rest = replace(rest, rng=rng, targets=_together(rest.targets, some))
+            rest = replace(window.withhold(withheld), rng=rng)
             trial = self.in_time_windows(partial(solve, chosen), rest)
         except SolverError:  # the window itself was solved, and is only left unmeasured
             return made, {}
