@@ -56,7 +56,7 @@ class Proposal:
             *raw.undoing,
             (self.balance or "decay" in raw.levelling) and "remove_gain",
             options.keep_recorded and restoring(last),
-            _guarded(options) and {"restore_recorded": {"if_removed": _HARM}},
+            _guarded(options) and not raw.datumed and {"restore_recorded": {"if_removed": _HARM}},
             last,
         ]
         return [stage for stage in stages if stage]

@@ -31,6 +31,8 @@ class Treatment:
     reasons: list[str] = field(default_factory=list)
     levelled: Levelled | None = None
     """The survey without its decay, if it has any."""
+    datumed: bool = False
+    """Whether statics stay out of the result, so that no recorded trace can be put back in it."""
 
     def add(self, group: list[Any], stage: Any, reason: str | None) -> None:
         if reason:
@@ -80,6 +82,7 @@ def treat(survey: Input, options: FillOptions, layout: Layout, output: Path | No
         plan.add(plan.undoing, "fill_remainder", reason)
     if statics and (options.keep_recorded or (as_recorded and options.onto is None)):
         plan.undoing.append("restore_statics")
+    plan.datumed = statics and "restore_statics" not in plan.undoing
     return plan
 
 

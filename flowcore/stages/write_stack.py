@@ -1,11 +1,13 @@
 """The `write_stack` stage."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 
+import numpy as np
 from pydantic import model_validator
 
-from flowcore import Dataset, FlowPath, Runtime, Stage
+from flowcore import Dataset, FlowPath, Runtime, Stage, Traces
 from flowcore.stages.bin import Bin
 from flowcore.stages.gain import RemoveGain
 from flowcore.stages.nmo import Nmo
@@ -43,11 +45,25 @@ class WriteStack(Stage):
         binning = self.bin and Bin(
             **{key: getattr(self.bin, key) for key in self.bin.model_fields_set}
         )
-        stack = dataset
+        stack = dataset = dataset if binning else _ReadTwice(dataset, runtime)
         for stage in filter(None, (self.nmo, binning, Stack())):
             stack = stage.bind(stack, runtime)
         stack = Write(path=self.path).bind(RemoveGain().bind(stack, runtime), runtime)
         return _Beside(dataset, runtime, stack)
+
+
+class _ReadTwice(View):
+    """Keeps a block for its second reader, so that it is blended, and counted, only once."""
+
+    _kept: tuple[np.ndarray, Traces] | None = None
+
+    def read(self, rows: np.ndarray) -> Traces:
+        kept, self._kept = self._kept, None
+        if kept and np.array_equal(kept[0], rows):
+            return kept[1]
+        traces = self.parent.read(rows)
+        self._kept = rows, deepcopy(traces)
+        return traces
 
 
 class _Beside(View):
