@@ -293,13 +293,14 @@ def test_mutes_and_runs_of_zeros_are_unknown_to_a_solver_that_asks(tmp_path):
     read = {"read": {"path": segy(tmp_path / "in.sgy", samples, {"cdp": np.arange(1, 6)})}}
     mute, grid = {"mute": {"top": [[0, 0.04]], "taper": 0}}, {"bin": {"axes": {"cdp": 1}}}
     for solver, stages, known in (
-        (Masks, [], [70, 80, 80, 100, 100]),
-        (Masks, [mute], [70, 70, 70, 90, 90]),
+        (Masks, [], [70, 80, 100, 100, 100]),  # the run within a trace is mended before this solve
+        (Masks, [mute], [70, 70, 90, 90, 90]),
         (Unaware, [mute], None),
     ):
         stages = [read, *stages, grid, {"complete": {"solver": solver}}, write(tmp_path / "o.sgy")]
         record = flowcore.run({"stages": stages, "report": False}, jobs=1)
         assert record["window_details"][0]["notes"]["known"] == known
+    assert (flowcore.read(tmp_path / "in.sgy").known.sum(axis=1) == [70, 80, 80, 100, 100]).all()
 
 
 def test_a_stack_leaves_out_the_zeros_of_a_mute_and_a_copy_keeps_its_headers(tmp_path):

@@ -201,10 +201,23 @@ def test_fill_stacks_shot_records(tmp_path, command):
     truth = reflections(stack.midpoint, stack.midpoint)
     assert decibels(truth[:, 45:170], stack.samples[:, 45:170]) > 10
     assert json.loads((tmp_path / "out.sgy.run.json").read_text())["results"][0]["functions"]
-    assert "<h2>Velocities</h2>" in (tmp_path / "out.sgy.report.html").read_text()
+    page = (tmp_path / "out.sgy.report.html").read_text()
+    assert "<h2>Velocities</h2>" in page and "<h2>The stack</h2>" in page
     assert "pick_velocity" not in names(path, stack="s.sgy", velocity="none")
     with pytest.raises(flowcore.InputError, match="stack already"):
         names(stacked, stack="s.sgy")
+
+
+def test_a_stack_on_the_side_is_the_stack_of_a_flow_of_its_own(tmp_path):
+    survey = line(8)
+    samples = reflections(*survey[:2]) + 0.1 * noise(256, 200)
+    path, moveout = write(tmp_path, samples, survey), {"velocity": 2100}
+    bins = {"axes": {"midpoint_x": 10, "offset": 20}}
+    aside = {"write_stack": {"path": "aside.sgy", "nmo": moveout, "bin": bins}}
+    assert np.array_equal(process(path, aside).samples, samples.astype(np.float32))
+    own = process(path, {"nmo": moveout}, {"bin": bins}, "stack", out="own.sgy")
+    assert own.samples.any()
+    assert np.array_equal(Written(tmp_path / "aside.sgy").samples, own.samples)
 
 
 @pytest.mark.parametrize(

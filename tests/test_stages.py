@@ -78,7 +78,11 @@ def test_a_mute_survives_completion_and_a_round_trip_through_a_file(probes, path
 
 
 def test_a_stack_needs_midpoints(path):
-    segy(path, noise(4, 8), {"fldr": [1, 1, 2, 2], "tracf": [1, 2, 1, 2]})
+    labels = {"fldr": [1, 1, 2, 2], "tracf": [1, 2, 1, 2]}
+    segy(path, noise(4, 8), labels)
+    with pytest.raises(InputError, match="its midpoints are not known"):
+        process(path, "stack")
+    segy(path, noise(4, 8), labels | {"cdp": [1, 2, 2, 3]})
     with pytest.raises(InputError, match="do not gather traces by midpoint"):
         process(path, {"bin": {"axes": {"fldr": 1, "tracf": 1}}}, "stack")
     with pytest.raises(InputError, match="Put `bin` before it"):

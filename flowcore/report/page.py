@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from flowcore.data.dataset import Dataset
-from flowcore.report import choices, maps, raw, sections, verdict
+from flowcore.report import choices, maps, raw, sections, stacks, verdict
 from flowcore.report.charts import Bar, Figure
 from flowcore.report.excerpts import Excerpts
 from flowcore.report.markup import write_page
@@ -43,11 +43,12 @@ def figures(dataset: Dataset, record: RunRecord) -> list[Figure]:
             *maps.geometry(survey, None, None),
             *raw.treatments(dataset),
             *sections.in_file_order(dataset),
+            *stacks.written_aside(dataset),
             _timings(record),
         ]
     passes = [Excerpts(each) for each in solved] or [Excerpts(gridded)]
     drawn = maps.geometry(survey, passes[-1].grid, solved[-1].completion.onto if solved else None)
-    drawn += raw.treatments(dataset)
+    drawn += [*stacks.written_aside(dataset), *raw.treatments(dataset)]
     for number, excerpts in enumerate(passes, 1):
         ending = f", pass {number}" if len(passes) > 1 else ""
         drawn += [replace(each, title=each.title + ending) for each in _of_a_pass(excerpts)]

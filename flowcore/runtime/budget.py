@@ -34,15 +34,18 @@ class Cost:
 class Budget:
     """In bytes."""
 
-    largest: Cost
+    costs: list[Cost]
     scratch: int
     outputs: dict[Path, int]
 
     @classmethod
     def of(cls, costs: Iterable[Cost], outputs: dict[Path, int]) -> "Budget":
         costs = list(costs)
-        largest = max(costs, key=lambda cost: cost.memory)
-        return cls(largest, int(sum(cost.scratch for cost in costs)), outputs)
+        return cls(costs, int(sum(cost.scratch for cost in costs)), outputs)
+
+    @property
+    def largest(self) -> Cost:
+        return max(self.costs, key=lambda cost: cost.memory)
 
     @property
     def memory(self) -> int:
@@ -61,7 +64,8 @@ class Budget:
                 f"{self.largest.what} needs about {size(self.memory)} of memory, and the limit is "
                 f"{size(room)}. Give `window` a smaller `size` along the spatial axes."
             )
-        if min(workers, self.largest.tasks) > self.workers_that_fit():
+        at_once = (min(workers, cost.tasks) * (_BASE + cost.memory) for cost in self.costs)
+        if max(at_once) > available_memory():
             raise InputError(
                 f"{workers} workers on this machine need about {size(self.memory)} each, and "
                 f"{size(available_memory())} is free. Use {self.workers_that_fit()} (-j, or fewer "
