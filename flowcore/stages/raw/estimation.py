@@ -1,8 +1,8 @@
 """Solves for the stations' delays, strengths and polarities, in passes over the survey.
 
 The first passes take each station's best correlation with its pilots, which finds large delays and
-reversed polarity. The later ones are Gauss-Newton steps for all stations at once. They are damped
-towards zero, since a change that is smooth across the survey cannot be told from geology.
+reversed polarity. The later ones are Gauss-Newton steps for all stations at once. Their trend is
+damped towards zero, since a change that is smooth over a spread cannot be told from geology.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,8 +21,10 @@ SQUARE = 6 * PATCH
 _SEARCHES, _REFINEMENTS = 4, 2  # passes, at most
 _SEARCH_NOISE, _NOISE = 1.0, 0.15  # what kriging takes for noise, against the signal's energy
 _LAGS = 61
-_DAMPING = 0.05  # against a usual station's curvature
-_STEPS = 40  # of conjugate gradients
+# Against a usual station's curvature: for every change, and for those that are smooth.
+_DAMPING, _TREND_DAMPING = 0.01, 0.7
+_TREND = 0.5  # the distance between the trend's knots, in longest offsets
+_STEPS = 80  # of conjugate gradients
 _MOST_TASKS, _TASK_SQUARES = 256, 64
 # A station is measured if it has this many gated traces, which correlate this well with the pilots.
 _FEWEST, _ALIKE = 12, 0.25
@@ -58,6 +60,7 @@ class Estimation:
     flatten: Callable[[Traces], Traces]
     velocity: Callable[[Traces], np.ndarray]
     max_shift: float
+    longest_offset: float
 
     def solve(self, start: Stations, thorough: bool) -> Verdict:
         stations, none = start, np.zeros(2)
@@ -185,17 +188,21 @@ class Estimation:
         slope, diagonal = np.hsplit(self._summed(sides, (len(stations), 4), "statics"), 2)
         if not diagonal.any():
             return stations
-        damping = _DAMPING * np.median(diagonal[diagonal.any(axis=1)], axis=0)
+        usual = np.median(diagonal[diagonal.any(axis=1)], axis=0)
+        trend = stations.trend(_TREND * self.longest_offset)
+
+        def penalty(x: np.ndarray) -> np.ndarray:
+            return usual * (_DAMPING * x + _TREND_DAMPING * trend(x))
 
         def curvature(x: np.ndarray) -> np.ndarray:
             def part(square: int) -> list[tuple[np.ndarray, np.ndarray]]:
                 parts = shelf.remembered(square, equations)
                 return [(own, np.einsum("kij,jk->ik", a, x[own])) for own, a, _ in parts]
 
-            return self._summed(part, shape) + damping * x
+            return self._summed(part, shape) + penalty(x)
 
         now = np.column_stack([stations.delay, np.log(abs(stations.strength))])
-        step = _conjugate_gradients(curvature, slope - damping * now, diagonal + damping)
+        step = _conjugate_gradients(curvature, slope - penalty(now), diagonal + usual * _DAMPING)
         limit = np.array([self.max_shift / 4, 0.5])  # beyond it the misfit is far from a parabola
         delay, strength = (now + step.clip(-limit, limit)).T
         return _centred(stations, delay, np.sign(stations.strength) * np.exp(strength))

@@ -10,7 +10,7 @@ from scipy import spatial
 from flowcore import Dataset, FlowPath, InputError, Runtime, Stage, Traces
 from flowcore.stages.nmo import Moveout, Nmo, Velocity, VelocitySettings
 from flowcore.stages.raw.estimation import SQUARE, Estimation, Verdict
-from flowcore.stages.raw.sampling import Squares, midpoints, require_offsets
+from flowcore.stages.raw.sampling import Squares, midpoints, offsets_of, require_offsets
 from flowcore.stages.raw.stations import KINDS, Stations
 from flowcore.toolkit import Mapped
 
@@ -93,7 +93,8 @@ class Corrected(Mapped):
         if failure:
             return Verdict(stations, np.zeros(2), np.zeros(2), failure)
         flatten, velocity = moveout.apply, moveout.velocities
-        work = Estimation(squares, chosen, self.runtime, flatten, velocity, self._stage.max_shift)
+        limits = self._stage.max_shift, float(offsets_of(self.parent).max())
+        work = Estimation(squares, chosen, self.runtime, flatten, velocity, *limits)
         return work.solve(stations, thorough=trial is None)
 
     def apply(self, traces: Traces) -> Traces:

@@ -1,10 +1,11 @@
 """The shot and receiver stations of a survey, and what each does to its traces."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, spatial
+from scipy import fft, sparse, spatial
 
 import flowcore.headers as fields
 from flowcore import Dataset, Runtime, Traces
@@ -79,6 +80,19 @@ class Stations:
                 # Of a normal difference, three quarters lie within 1.15 deviations.
                 scatter[kind] = np.quantile(steps, 0.75) / 1.15 / np.sqrt(2)
         return scatter
+
+    def trend(self, step: float) -> Callable[[np.ndarray], np.ndarray]:
+        """A symmetric smoother of (stations, n) values, through knots so far apart for each kind."""
+        cell, within = np.divmod((self.places - self.places.mean(axis=0)) / step, 1)
+        # Quadratic B-splines, which sum to one: three along each axis reach a station.
+        pieces = np.stack([(1 - within) ** 2 / 2, 0.5 + within * (1 - within), within**2 / 2])
+        corners = np.indices((3, 3)).reshape(2, -1).T
+        knots = np.vstack([np.column_stack([self.kind, cell + corner]) for corner in corners])
+        weights = np.concatenate([pieces[i, :, 0] * pieces[j, :, 1] for i, j in corners])
+        columns = np.unique(knots, axis=0, return_inverse=True)[1].ravel()
+        splines = sparse.csr_array((weights, (np.tile(np.arange(len(self)), 9), columns)))
+        totals = splines.sum(axis=0)[:, None] + 1e-12
+        return lambda values: splines @ (splines.T @ values / totals)
 
     def removed(self, traces: Traces, power: int = 1) -> Traces:
         """The traces without their stations' effects or, with a power of -1, with them again."""
