@@ -12,7 +12,7 @@ def _indices(rng, *most):
 def _road(rng, shape):
     """Stations 20 m apart, or ever wider apart, as complex numbers."""
     count = np.arange(120)
-    bend = rng.uniform(0.5, 1.8) / (1 + np.exp(-(count - 22) / 3)) * (shape == "crooked")
+    bend = rng.uniform(0.5, 3) / (1 + np.exp(-(count - 22) / 3)) * (shape == "crooked")
     return np.cumsum(20 * (1 + 0.02 * count * (shape == "graded")) * np.exp(1j * bend))
 
 
@@ -33,7 +33,9 @@ def _cables(rng):
 
 def _nodes(rng):
     node, line, shot = _indices(rng, 4, 8, 10)
-    places = 60 + 15j + 150 * np.array([0, 1, 1j, 1 + 1j]) + rng.normal(0, 3, 4) * rng.integers(2)
+    places = (
+        60 + 15j + 150 * np.array([0, 1, 1j, 1 + 1j]) + rng.normal(0, 1, 4) * rng.choice([0, 3, 30])
+    )
     return 25 * shot + 25j * line, places[node], 100 * line + shot, node, {}
 
 
@@ -59,7 +61,8 @@ def _stack(rng):
     words = {"offset": 0, "cdp": (40 * inline + crossline + 7) * rng.integers(2)}
     if inline.any() and rng.integers(2):
         words |= {"iline": 100 + inline, "xline": 300 + 2 * crossline}
-    return place, place, 0 * inline, 0 * inline, words
+    kept = 20.0 * rng.integers(1, 9, len(place)) * rng.integers(2)  # one trace's stations
+    return place - kept, place + kept, 0 * inline, 0 * inline, words
 
 
 def _profile(rng):
@@ -82,7 +85,7 @@ def draw(kind, seed):
     """Samples and headers. Every live trace differs from every other."""
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
     source, receiver, shot, channel, words = KINDS[kind](rng)
-    count, offset = len(shot), abs(receiver - source)
+    count, offset = len(shot), words.get("offset", abs(receiver - source))
     arrival = np.hypot(0.06 + 3e-5 * (source + receiver).real, offset / 6000)
     arrival = (
         arrival

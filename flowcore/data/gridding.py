@@ -13,7 +13,7 @@ from flowcore.errors import InputError
 from flowcore.geometry import fitting
 from flowcore.geometry.evidence import FILE_ORDER
 from flowcore.geometry.grid import GEOMETRY_AXES, OFFSET_AXES, Axis, Bearing, Grid, nearest_cells
-from flowcore.geometry.road import fit_road
+from flowcore.geometry.road_fitting import fit_road
 from flowcore.geometry.specification import AxisSpecification, GridSpecification
 from flowcore.geometry.surface import BIN_NUMBERS
 from flowcore.runtime.runtime import Runtime

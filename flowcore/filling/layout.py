@@ -31,6 +31,8 @@ class Layout:
     max_gap: int = USUAL_GAP
     full: bool = False
     """Whether every cell holds a live trace."""
+    stacked: bool = False
+    """Whether the traces are taken to have no moveout, whatever stations they carry."""
 
     @property
     def tiled(self) -> bool:
@@ -101,10 +103,13 @@ def _inferred(survey: Input, options: FillOptions, flattened: bool) -> Layout:
     best, runner_up = choose(survey, options, flattened)
     steps = best.candidate.steps
     layout = Layout(dict(best.lengths), [f"Geometry: {best}."], {"axes": steps})
+    layout.stacked = best.candidate.stacked
     if runner_up:
         layout.reasons.append(f"Runner-up: {runner_up}. --axes names others.")
     if best.candidate.frame.bearing.bends:
         layout.bin["crooked"] = True
+    if best.candidate.turned:
+        layout.bin["rotation"] = best.candidate.frame.bearing.rotation
     if len(steps) == 1 and set(steps) <= set(GEOMETRY_AXES):  # cells finer than an uneven gather
         layout.max_gap *= round(1 / best.fullness)
     layout.full = not table.dead and best.fullness > 1 - 0.5 / table.live

@@ -42,7 +42,7 @@ class Treatment:
 
 def treat(survey: Input, options: FillOptions, layout: Layout, output: Path | None) -> Treatment:
     plan, given = Treatment(), None if options.velocity == "none" else options.velocity
-    prestack = has_offsets(survey) and survey.source.domain == "time"
+    prestack = has_offsets(survey) and not layout.stacked and survey.source.domain == "time"
     if options.stack and not prestack:
         raise InputError(
             f"--stack needs traces in time at a range of offsets, and {survey.source.name} has "

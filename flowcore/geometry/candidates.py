@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +11,25 @@ import flowcore.headers as fields
 from flowcore.geometry import additive, fitting, spacing
 from flowcore.geometry.evidence import FEW, FILE_ORDER, SPARSEST, Candidate, Frame, Steps
 from flowcore.geometry.grid import GEOMETRY_AXES
-from flowcore.geometry.road import fit_road
+from flowcore.geometry.road_fitting import fit_road
 
 COUNTERS = ("EnergySourcePoint", "ShotPoint", "CDP_TRACE", "TRACE_SEQUENCE_LINE")
 """Headers that may tell traces apart where the main ones do not."""
 DEPTHS = ("ReceiverGroupElevation", "SourceDepth")
 _SHOTS, _LINES = ("FieldRecord", "TraceNumber"), ("INLINE_3D", "CROSSLINE_3D")
 _OFFSET_TILES = 9
-# Stations of a breadth between these may follow a crooked line. A half circle has 0.44.
-_STRAIGHT, _BROAD = 0.01, 0.7
+# Stations broader than this for their length may follow a crooked line.
+_STRAIGHT = 0.01
+# A stack that has kept the stations of one trace in each gather names each of them at most this
+# often. Shot records name them once for every channel.
+_STALE = 8
+# Neighbours at different offsets are this alike only if their moveout is gone.
+_STACKED = 0.65
+# Cables that trail more than this many degrees off the boat's track get a grid along them too.
+_FEATHERED = 1
+# Midpoint gathers this full were made regular, and are wanted as they are. Those of shot records
+# have every other offset at most.
+_REGULAR = 0.6
 # Offset-vector tiles merge some traces by design: up to this share, they are what is wanted.
 _TILES_MERGE = 1 / 3
 # Handicaps: of headers that do not follow the stations, of a 3-D survey left in its own lines, and
@@ -37,7 +48,7 @@ class Candidates:
         self._line = fitting.is_line(sample, kind)
         self.straight = Frame(sample, fitting.fit_bearing(sample, kind), live, whole)
         self._frames = [self.straight]
-        curved = _STRAIGHT < fitting.breadth(np.vstack(self._ends)) < _BROAD
+        curved = fitting.breadth(np.vstack(self._ends)) > _STRAIGHT
         if curved and (bends := fit_road(*self._ends)) is not None:
             bearing = fitting.fit_bearing(sample, kind, bends=bends)
             self._frames.append(Frame(sample, bearing, live, whole))
@@ -45,14 +56,16 @@ class Candidates:
 
     def __iter__(self) -> Iterator[Candidate]:
         frame = self.straight
-        if not np.ptp(self._sample["offset"].astype(float)):
+        if self._one_offset or self._stale:
             yield from self._stacks()
         yield from self._of_stations() if self._prestack else self._of_headers()
-        for name in DEPTHS:
-            if self._in_a_well(name):
-                for shots, handicap in (({}, 0.0), *self._shot_axes(frame, "x", "y")):
-                    steps = shots | self._counted(name)
-                    yield Candidate("a borehole profile", steps, frame, handicap + 0.1)
+        wells = [name for name in DEPTHS if self._in_a_well(name)]
+        for name in wells:
+            for shots, handicap in (({}, 0.0), *self._shot_axes(frame, "x", "y")):
+                steps = shots | self._counted(name)
+                yield Candidate("a borehole profile", steps, frame, handicap + 0.1)
+        if len(wells) > 1:
+            yield Candidate("a survey between two wells", self._counted(*wells[::-1]), frame, 0.1)
         for names in ((), ("FieldRecord",), ("CDP",)):
             for name in (n for n in COUNTERS if n in (self._sample.dtype.names or ())):
                 steps = self._counted(*names, name)
@@ -62,7 +75,7 @@ class Candidates:
     def file_order(self, reason: str) -> Candidate:
         kind = f"traces in the file's order, {reason}"
         # Shot records laid end to end are no gather, however many traces the other axes merge.
-        records = self._prestack and min(len(fitting.distinct(end)) for end in self._ends) > 1
+        records = self._prestack and min(map(len, self._stations)) > 1
         handicap = _LAST_RESORT * (8 if self._areal else 2 if records else 1)
         return Candidate(kind, {FILE_ORDER: 1}, self.straight, handicap)
 
@@ -104,25 +117,42 @@ class Candidates:
 
     def _stacks(self) -> Iterator[Candidate]:
         frame, along = self.straight, self._is_line(self._frames[-1])
-        yield Candidate("stacked traces on numbered lines", self._counted(*_LINES), frame, 0)
+        # One offset for all outweighs the stations. Several may be true, as of a few channels.
+        doubt = (-0.25 if self._one_offset else 0.15) * self._stale
+        alike = -1 if self._one_offset else _STACKED
+
+        def stack(kind: str, steps: Steps, handicap: float, frame: Frame = frame) -> Candidate:
+            return Candidate(kind, steps, frame, handicap + doubt, stacked=True, alike=alike)
+
+        yield stack("stacked traces on numbered lines", self._counted(*_LINES), 0)
         # The traces of one shot each have a CDP too, but their offsets span twice their midpoints.
         span = np.hypot(np.ptp(frame["midpoint_x"]), np.ptp(frame["midpoint_y"]))
-        if not self._prestack or np.ptp(frame["offset"]) < span / 2:
-            yield Candidate("a stacked line", self._counted("CDP"), frame, 0.1 if along else 2)
+        if self._stale or not self._prestack or np.ptp(frame["offset"]) < span / 2:
+            yield stack(
+                "a stacked line", self._counted("CDP"), 0.1 + 0.1 * self._stale if along else 2
+            )
             for each in self._frames if self._kind != "none" else ():
                 steps = self._midpoints(each)
                 kind = f"a stacked {'cube' if len(steps) > 1 else 'line'}"
-                yield Candidate(kind, steps, each, 2 if self._prestack else 0.5)
+                one_gather = min(map(len, self._stations)) == 1
+                unlikely = one_gather or (self._prestack and not self._stale)
+                yield stack(kind, steps, 2 if unlikely else 0.5, each)
+        if not self._prestack:  # before revision 1 had words for them, lines were numbered here
+            steps = self._counted("FieldRecord", "CDP")
+            yield stack("stacked traces on numbered lines", steps, 0.9 if len(steps) > 1 else 2)
 
     def _of_headers(self) -> Iterator[Candidate]:
         """For traces with one position each, or none."""
         frame, kind = self.straight, "gathers placed by their headers"
-        yield Candidate("gathers on numbered lines", self._counted(*_LINES, "offset"), frame, 0.8)
+        steps = self._counted(*_LINES, "offset")
+        lined = "gathers on numbered lines" if set(steps) - {"offset"} else "one gather"
+        yield Candidate(lined, steps, frame, 0.8)
         by_cdp = self._kind == "CDP" and self._line
         shots = self._counted(*_SHOTS)
         yield Candidate(kind, shots, frame, 1.5 if by_cdp or self._uneven(shots) else 0.7)
         yield Candidate(kind, self._counted("CDP", "offset"), frame, 0.7 if by_cdp else 1.2)
         yield Candidate(kind, self._counted("FieldRecord", "offset"), frame, 1.4)
+        yield Candidate(kind, self._counted("CDP", "TraceNumber"), frame, 1.4)
         for each in self._frames if self._kind != "none" else ():
             steps = self._midpoints(each) | self._counted("offset")
             yield Candidate("gathers placed by position and offset", steps, each, 1.4)
@@ -145,45 +175,72 @@ class Candidates:
         for each in self._frames:
             for kind, steps, handicap in self._by_position(each):
                 yield Candidate(kind, steps, each, handicap + unbinned + 0.05 * (each is not frame))
+        for each in self._along_cables():
+            for kind, steps, handicap in self._by_position(each):
+                if "offset_y" in steps:
+                    yield Candidate(kind, steps, each, handicap + 0.05, turned=True)
+        if line and min(map(len, self._stations)) > 1 and not self._one_midpoint:
+            each = self._frames[-1]
+            area = np.ptp(each["midpoint_x"]) * np.ptp(each["offset_x"])
+            if step := float(f"{math.sqrt(area / (6 * each.live)):.2g}"):  # three cells a trace
+                kind, steps = "a 2-D line, in bins", {"midpoint_x": step, "offset_x": 2 * step}
+                yield Candidate(kind, steps, each, _LAST_RESORT + 0.5, _TILES_MERGE)
         for names in (_LINES, ("CDP",)):
             steps = self._counted(*names, "offset")
-            yield Candidate("midpoint gathers by their numbers", steps, frame, unbinned + 1.2)
+            cells = math.prod(frame.lengths(steps).values())
+            regular = len(steps) > len(names) and frame.live > _REGULAR * cells
+            handicap = 0.2 if regular and not frame.lost(steps) else unbinned + 1.2
+            yield Candidate("midpoint gathers by their numbers", steps, frame, handicap)
 
     def _by_position(self, frame: Frame) -> Iterator[tuple[str, Steps, float]]:
         """Shots by one or two axes, and their receivers by one or two more."""
         sideways = np.square(frame["offset_y"]).sum() > np.square(frame["offset_x"]).sum()
         along, across = "yx" if sideways and not self._is_line(frame) else "xy"
         apart, offset = self._receiver_interval, f"offset_{along}"
-        spans = [np.ptp(frame[f"{name}_{along}"]) for name in ("midpoint", "offset")]
-        if spans[0] < 0.05 * spans[1] and np.ptp(frame[f"midpoint_{across}"]) < 0.05 * spans[1]:
+        if self._one_midpoint:
             for name in (offset, "offset"):
                 gap = fitting.station_interval(frame[name].round(1)[:, None])
                 for steps in self._finer(frame, self._step(frame, name, gap)):
                     yield "one midpoint gather", steps, 0.2 if name == offset else 0.4
             return
         spreads = [(self._step(frame, name, apart), 0.3) for name in (offset, f"receiver_{along}")]
-        spreads.append((self._counted("TraceNumber"), 1.1))
+        if channels := self._counted("TraceNumber"):
+            spreads += [(channels, 1.1)]
+        spreads += self._numbered_nodes()
         for shots, first in self._shot_axes(frame, along, across):
             for spread, second in spreads:
                 base = shots | spread
                 kind = "a 2-D prestack line" if self._is_line(frame) else "3-D shot records"
+                kind = "shots over nodes" if self._nodes else kind
                 kind = kind if shots and spread else f"one {'receiver' if shots else 'shot'} gather"
-                for steps in self._finer(frame, base):
+                cables = list(self._across(frame, shots, spread, across))
+                # Cables would also be parted by a step so fine that it shuffles them together.
+                parted = any(frame.lost(steps) < frame.lost(base) / 4 for steps in cables)
+                for steps in [base] if parted else self._finer(frame, base):
                     yield kind, steps, first + second
-                if base and frame.lost(base) > FEW:
-                    kind = "shots into several cables or lines" if shots else kind
-                    kind = "shots over nodes" if self._nodes else kind
-                    for name in (f"offset_{across}", f"receiver_{across}"):
-                        if step := spacing.parting(frame[name], frame.numbers(base), apart / 4):
-                            outer = shots | {name: step} | spread  # cables, then their channels
-                            yield kind, outer, first + second + 0.05
+                if shots and not self._nodes:
+                    kind = "shots into several cables or lines"
+                for steps in cables:
+                    # Channel numbers are at their best along a cable, however it drifts.
+                    yield kind, steps, first + min(second, 0.45) + 0.05
+            if self._nodes and (nodes := self._scattered_nodes):
+                yield "shots over nodes", shots | nodes, first + 0.4
         if self._is_line(frame):
             steps = self._step(frame, "midpoint_x", apart / 2)
             if step := spacing.parting(frame[offset], frame.numbers(steps), apart / 4):
                 yield "a 2-D line of midpoint gathers", steps | {offset: step}, 0.6
 
+    def _across(self, frame: Frame, shots: Steps, spread: Steps, across: str) -> Iterator[Steps]:
+        """With one more axis between these, for cables, if they merge traces."""
+        if (base := shots | spread) and frame.lost(base) > FEW:
+            cells, noise = frame.numbers(base), self._receiver_interval / 4
+            for name in (f"offset_{across}", f"receiver_{across}"):
+                if step := spacing.parting(frame[name], cells, noise):
+                    yield shots | {name: step} | spread
+
     def _shot_axes(self, frame: Frame, along: str, across: str) -> list[tuple[Steps, float]]:
-        options = [(self._counted("FieldRecord"), 1.0)]
+        numbers = self._counted("FieldRecord")
+        options = [(numbers, 1.0)] if numbers or len(self._stations[0]) == 1 else []
         if self._kind == "prestack":
             names, apart = [f"source_{along}"], self._shot_interval
             if self._is_line(frame):
@@ -191,9 +248,30 @@ class Candidates:
             steps = self._step(frame, names[0], apart)
             shots = len(fitting.distinct(frame.stations[:, :2]))
             if not self._is_line(frame) and len(np.unique(frame.numbers(steps))) < 0.9 * shots:
-                steps = self._step(frame, f"source_{across}", apart) | steps
+                lines = self._step(frame, name := f"source_{across}", apart)
+                # Between two or three lines the rhythm is too short to be heard.
+                gap = spacing.parting(frame[name], frame.numbers(steps), apart / 2) if lines else 0
+                steps = {name: max(step, gap) for name, step in lines.items()} | steps
             options.insert(0, (steps, 0.0))
         return options
+
+    def _numbered_nodes(self) -> Iterator[tuple[Steps, float]]:
+        """A header that names each of a few receivers keeps them where they truly are."""
+        shots, receivers = map(len, self._stations)
+        for name in _SHOTS if shots >= 8 * receivers > 8 else ():
+            named = np.column_stack([self._sample[name], self._ends[1]])
+            if len(np.unique(self._sample[name])) == len(fitting.distinct(named)) == receivers:
+                yield self._counted(name), 0.4
+
+    def _along_cables(self) -> Iterator[Frame]:
+        """Feathered cables keep to the rows of a grid only if it is turned with them."""
+        frame = self.straight
+        trailing = np.ptp(frame["offset_x"]) > np.ptp(frame["offset_y"]) > self._receiver_interval
+        if trailing and not self._areal:
+            feather = np.polyfit(frame["offset_x"], frame["offset_y"], 1)[0]
+            if abs(angle := math.degrees(math.atan(feather))) > _FEATHERED:
+                bearing = replace(frame.bearing, rotation=round(frame.bearing.rotation + angle, 2))
+                yield Frame(self._sample, bearing, frame.live, frame.whole)
 
     def _finer(self, frame: Frame, steps: Steps) -> Iterator[Steps]:
         """The steps and, if they merge traces, each axis in turn fine enough to part those."""
@@ -237,7 +315,8 @@ class Candidates:
         if len(steps) != 1 or len(self._sample) < 4:
             return False
         cells, first = np.unique(self.straight.cells(steps), return_index=True)
-        places = self.straight.stations if self._prestack else self.straight["offset"][:, None]
+        frame = self.straight
+        places = frame.stations if self._kind == "prestack" else frame["offset"][:, None]
         pace = np.linalg.norm(np.diff(places[first], axis=0), axis=1) / np.diff(cells)
         return len(pace) > 1 and (abs(pace - np.median(pace)) > 0.3 * np.median(pace)).sum() > 1
 
@@ -260,17 +339,41 @@ class Candidates:
         return bool(misfit.max() <= 0.25 * self._receiver_interval)
 
     @cached_property
+    def _stations(self) -> list[np.ndarray]:
+        """The distinct sources, and the distinct receivers."""
+        return [fitting.distinct(end) for end in self._ends]
+
+    @cached_property
+    def _one_offset(self) -> bool:
+        return not np.ptp(self._sample["offset"].astype(float))
+
+    @cached_property
+    def _one_midpoint(self) -> bool:
+        midpoints, offsets = (
+            max(np.ptp(self.straight[f"{name}_{axis}"]) for axis in "xy")
+            for name in ("midpoint", "offset")
+        )
+        return bool(midpoints < 0.05 * offsets)
+
+    @cached_property
+    def _stale(self) -> bool:
+        """Whether the stations may be those that a stack has kept of its gathers."""
+        fewest = min(map(len, self._stations))
+        often = self.straight.live / fewest
+        return self._prestack and often <= min(_STALE, fewest / 2) and not self._one_midpoint
+
+    @cached_property
     def _shot_interval(self) -> float:
-        return fitting.station_interval(self._ends[0])
+        return fitting.station_interval(self._stations[0])
 
     @cached_property
     def _receiver_interval(self) -> float:
         """Within shots, since a towed spread puts its receivers anywhere over time."""
-        source, receiver = (end[:, 0] + 1j * end[:, 1] for end in self._ends)
-        overall = fitting.station_interval(self._ends[1])
+        overall = fitting.station_interval(self._stations[1])
         # A sample of a large survey thins out each shot, but still holds most fixed receivers.
-        if len(np.unique(receiver)) < 0.5 * len(receiver):
+        if len(self._stations[1]) < 0.5 * len(self._sample):
             return overall or self._shot_interval
+        source = self._ends[0][:, 0] + 1j * self._ends[0][:, 1]
         _, shot, sizes = np.unique(source, return_inverse=True, return_counts=True)
         within = [
             fitting.station_interval(self._ends[1][shot == i]) for i in np.argsort(-sizes)[:20]
@@ -280,19 +383,35 @@ class Candidates:
     @cached_property
     def _areal(self) -> bool:
         """Whether shots and receivers each cover an area, and not just a line or a point."""
-        if self._is_line(self._frames[-1]) or not self._prestack:
+        if self._is_line(self._frames[-1]) or not self._prestack or self._one_midpoint:
             return False
-        widths = [np.sqrt(np.linalg.eigvalsh(np.cov(end.T))[0].clip(0)) for end in self._ends]
-        return bool(widths[0] > self._shot_interval and widths[1] > self._receiver_interval / 4)
+        source, receiver = self._ends
+        # Parallel 2-D lines cover an area too, but their offsets do not.
+        widths = [
+            np.sqrt(np.linalg.eigvalsh(np.cov(points.T))[0].clip(0))
+            for points in (source, receiver, receiver - source)
+        ]
+        return bool(
+            widths[0] > self._shot_interval and min(widths[1:]) > self._receiver_interval / 4
+        )
 
     @cached_property
     def _nodes(self) -> bool:
-        """Whether a carpet of shots lies over receivers that stand far wider apart."""
-        apart = self._shot_interval
-        if not self._areal or self._receiver_interval < 2 * apart:
+        """Whether a carpet of shots lies over receivers that are far fewer or wider apart."""
+        apart, (shots, receivers) = self._shot_interval, map(len, self._stations)
+        if not self._areal or (self._receiver_interval < 2 * apart and shots < 8 * receivers):
             return False
-        shots = fitting.distinct(self.straight.stations[:, :2])
-        return bool(np.prod(np.ptp(shots, axis=0)) < 4 * len(shots) * apart**2)
+        return bool(np.prod(np.ptp(self.straight.stations[:, :2], axis=0)) < 4 * shots * apart**2)
+
+    @cached_property
+    def _scattered_nodes(self) -> Steps:
+        """The fewest cells that give each node its own, where they keep to no lattice."""
+        for trial in range(16):
+            step = float(f"{2 * self._receiver_interval * 0.85**trial:.2g}")
+            mesh = dict.fromkeys(("receiver_x", "receiver_y"), step)
+            if len(np.unique(self.straight.numbers(mesh))) == len(self._stations[1]):
+                return mesh
+        return {}
 
     def _tiles(self) -> Steps:
         frame = self.straight

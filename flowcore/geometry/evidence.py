@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from flowcore.geometry import fitting
-from flowcore.geometry.grid import GEOMETRY_AXES, Bearing
+from flowcore.geometry.grid import GEOMETRY_AXES, LINEAR_AXES, Bearing
 
 Steps = dict[str, float]
 FILE_ORDER = "TRACE_SEQUENCE_FILE"
@@ -22,7 +22,9 @@ FEW = 0.005
 # the emptiness, and the distance from the cells' centres. Merging 4 % of the traces is as bad as
 # headers that do not follow the stations. Emptiness is cheap, or a mere counter would always win.
 _ANY_MERGING, _MERGING, _EMPTINESS, _SCATTER = 0.7, 20, 0.25, 1.5
-_ENVELOPE = 9
+# And the share of cells beyond what was recorded, whose traces would be extrapolated.
+_OVERREACH = 3
+_ENVELOPE, _MESH = 9, 16
 
 
 class Probe(NamedTuple):
@@ -39,9 +41,10 @@ class Frame:
     """A sample of a survey's `live` traces, seen along one bearing."""
 
     def __init__(self, sample: np.ndarray, bearing: Bearing, live: int, whole: bool) -> None:
-        self.sample, self.bearing, self.live = sample, bearing, live
+        self.sample, self.bearing, self.live, self.whole = sample, bearing, live, whole
         self._rate = 1.0 if whole else len(sample) / live
         self._values: dict[str, np.ndarray] = {}
+        self._lost: dict[object, float] = {}
         self._cells: dict[tuple[str, float], tuple[float, np.ndarray]] = {}
 
     @cached_property
@@ -70,6 +73,11 @@ class Frame:
 
     def lost(self, steps: Steps) -> float:
         """The share of the survey's traces that would get no cell of their own."""
+        if (key := frozenset(steps.items())) not in self._lost:
+            self._lost[key] = self._merged(steps)
+        return self._lost[key]
+
+    def _merged(self, steps: Steps) -> float:
         sizes = np.unique(self.numbers(steps), return_counts=True)[1]
         if self._rate == 1:
             return 1 - len(sizes) / len(self.sample)
@@ -85,6 +93,27 @@ class Frame:
             if name in GEOMETRY_AXES
         ]
         return max((math.sqrt(np.mean(each**2)) for each in off), default=0.0)
+
+    def overreach(self, steps: Steps) -> float:
+        """The share of cells whose source, receiver, midpoint or offset is outside the survey's.
+
+        A rolling spread has many on source and receiver axes, and a fixed one on source and offset.
+        """
+        inside = 1.0
+        for side, ends in (("_x", slice(0, 4, 2)), ("_y", slice(1, 4, 2))):
+            weights = {name: each[ends] for name, each in LINEAR_AXES.items() if side in name}
+            if len(pair := [name for name in steps if name in weights]) != 2:
+                continue
+            mesh = np.meshgrid(*(np.linspace(*self._span(name), _MESH) for name in pair))
+            stations = np.linalg.solve([weights[name] for name in pair], np.reshape(mesh, (2, -1)))
+            values = np.array(list(weights.values())) @ stations
+            low, high = np.array([self._span(name) for name in weights]).T[..., None]
+            margin = max(steps[name] for name in pair)
+            inside *= ((values > low - margin) & (values < high + margin)).all(axis=0).mean()
+        return 1 - inside
+
+    def _span(self, name: str) -> tuple[float, float]:
+        return self[name].min(), self[name].max()
 
     def _axis(self, name: str, step: float) -> tuple[float, np.ndarray]:
         if (name, step) not in self._cells:
@@ -102,6 +131,12 @@ class Candidate(NamedTuple):
     """How much less likely than the best kind of axes these are to be what the user wants."""
     tolerated: float | None = None
     """For bins that are meant to collect scattered traces, the share that they may merge."""
+    stacked: bool = False
+    """Whether it takes the traces to have no moveout, whatever stations they carry."""
+    turned: bool = False
+    """Whether its bearing is another than the one that `bin` would fit."""
+    alike: float = -1
+    """Where the headers leave it in doubt, how alike neighbours must be to bear it out."""
 
 
 @dataclass
@@ -135,8 +170,9 @@ def judge(candidate: Candidate, probe: Probe, count: int) -> Verdict:
         lost = max(lost, 1 - len(np.unique(cells)) / len(cells))
     fullness = min(1.0, frame.live * (1 - lost) / math.prod(lengths.values()))
     cost = candidate.handicap + _MERGING * max(0, lost - (candidate.tolerated or 0))
+    cost += _ANY_MERGING * (lost > (candidate.tolerated or FEW))
     if candidate.tolerated is None:
-        cost += _ANY_MERGING * (lost > FEW)
+        cost += _OVERREACH * frame.overreach(steps)
         cost += _SCATTER * frame.scatter(steps) - _EMPTINESS * math.log(max(fullness, 1e-12))
     return Verdict(candidate, lengths, lost, fullness, cost)
 

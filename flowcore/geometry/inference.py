@@ -47,6 +47,8 @@ def rank(
         ]
         best = max((rival.likeness or 0 for rival in rivals), default=0)
         each.cost += _UNLIKENESS * max(0, best - (each.likeness or best) - _ALIKE)
+        if (each.likeness or 1) < each.candidate.alike:
+            each.cost = math.inf
     return sorted(finalists, key=lambda each: each.cost)
 
 
