@@ -6,7 +6,7 @@ from scipy import linalg, spatial
 from flowcore_dmo.sites import Sites
 from flowcore_dmo.waves import GROUP
 
-_PERIOD = 1.4  # of the longest wave, over the extent of the data
+_PERIOD = 1.5  # of the longest wave, over the extent of the data
 _MOST_WAVES, _FEWEST_WAVES, _TRACES_PER_WAVE = 700, 50, 1.5
 _STEEPEST = 0.85  # the sine of the steepest dip
 _MARGIN = 2.0  # steps of the lattice, over which the data's edges spread a wave

@@ -1,10 +1,13 @@
 """One frequency of one time frame: its coefficients, and the spectrum that is learned with them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from flowcore_dmo.basis import Disc
+from flowcore_dmo.joint import Block
 from flowcore_dmo.regression import Regression
 from flowcore_dmo.spectrum import Smoother, by_group, resized
 from flowcore_dmo.waves import GROUP, Terms, Waves
@@ -15,7 +18,7 @@ _FITTED, _MEASURED, _PROMISING = 0.55, 0.3, 1.5
 _BEAM = 0.25  # of a coefficient, that the data's finite extent shows at the next wavenumber
 _MOST_USED = 0.7  # of the traces' degrees of freedom
 # Steps of conjugate gradients. They stop once one gains less than a share of the expected error.
-_FIRST_STEPS, _SECOND_STEPS, _MOST_STEPS, _PROBE_STEPS, _TOLERANCE = 2, 3, 9, 6, 0.03
+_FIRST_STEPS, _SECOND_STEPS, _MOST_STEPS, _PROBE_STEPS, _TOLERANCE = 4, 3, 9, 6, 0.03
 
 
 class Sum(NamedTuple):
@@ -27,6 +30,9 @@ class Sum(NamedTuple):
     """(groups, waves): its terms."""
     values: np.ndarray
     """(terms, GROUP)"""
+
+    def times(self, factor: float) -> "Sum":
+        return self._replace(values=self.values * np.float32(factor))
 
 
 class Component:
@@ -44,6 +50,8 @@ class Component:
         self._fitted = np.zeros(self._values.shape[:2], bool)
         self._used = 0.0  # the share of the traces' degrees of freedom that the fit has taken
         self._noise = 0.0  # in one coefficient
+        self.least_noise = 0.0
+        """What is added to the noise that the residual shows in one coefficient."""
         self._freedom = 0.0  # how many independent numbers the fit has drawn from the data
 
     @property
@@ -81,6 +89,24 @@ class Component:
         self._learn(waves, cells, residual, weights, adjacent, False)
         self._fit(waves, cells, residual, weights, _MOST_STEPS)
 
+    def precision(self, weights: np.ndarray) -> np.ndarray:
+        """One over the variance of each trace's noise."""
+        return weights / np.float32(self._noise * (1 - self._used))
+
+    @contextmanager
+    def opened(
+        self, residual: np.ndarray, weights: np.ndarray, adjacent: list["Component"]
+    ) -> Iterator[Block]:
+        """As `improve`, but the caller does the fitting, of the block's values in place."""
+        waves, cells = self._waves(False)
+        self._learn(waves, cells, residual, weights, adjacent, False)
+        _, chosen, values = self._pruned(waves, cells, residual, weights)
+        power, unit = self._by_term(cells)[chosen], self._noise / self.disc.redundancy
+        block = Block(waves, Terms.where(chosen), values[chosen], power + np.float32(1e-3), unit)
+        yield block
+        values[chosen] = block.values
+        self._keep(cells, chosen, values, weights)
+
     def result(self) -> Sum:
         cells = np.flatnonzero(self._fitted.any(axis=0))
         chosen = self._fitted[:, cells]
@@ -110,13 +136,20 @@ class Component:
     def _fit(
         self, waves: Waves, cells: np.ndarray, residual: np.ndarray, weights: np.ndarray, steps: int
     ) -> None:
+        regression, chosen, values = self._pruned(waves, cells, residual, weights)
+        regression.descend(chosen, values, residual, steps, enough=_TOLERANCE * self.error)
+        self._keep(cells, chosen, values, weights)
+
+    def _pruned(
+        self, waves: Waves, cells: np.ndarray, residual: np.ndarray, weights: np.ndarray
+    ) -> tuple[Regression, np.ndarray, np.ndarray]:
+        """The terms to fit and their values. What the others held returns to `residual`."""
         regression, chosen = self._regression(waves, cells, weights)
         values, dropped = self._values.take(cells, axis=1), self._fitted[:, cells] & ~chosen
         if dropped.any():
             residual += waves.synthesise(Terms.where(dropped), values[dropped])
             values[dropped] = 0
-        regression.descend(chosen, values, residual, steps, enough=_TOLERANCE * self.error)
-        self._keep(cells, chosen, values, weights)
+        return regression, chosen, values
 
     def _keep(
         self, cells: np.ndarray, chosen: np.ndarray, values: np.ndarray, weights: np.ndarray
@@ -160,7 +193,9 @@ class Component:
         chosen, weighted = self._candidates(search)[:, cells], weights * residual
         groups, which = np.nonzero(chosen)
         count = groups.max(initial=0) + 1
-        self._noise = float(np.vdot(weighted, weighted)) / (1 - self._used) ** 2 + 1e-20
+        self._noise = (
+            float(np.vdot(weighted, weighted)) / (1 - self._used) ** 2 + self.least_noise + 1e-20
+        )
         fit = self._values[:count].reshape(count, *self.disc.shape, GROUP)
         for axis in (1, 2):
             sharp = fit.swapaxes(0, axis) * np.float32(_BEAM)

@@ -11,16 +11,15 @@ from flowcore_dmo.basis import Disc, Lattice, Shapes, principal_shapes
 from flowcore_dmo.component import Component, Sum
 from flowcore_dmo.mutes import FrameFill, LowCut
 from flowcore_dmo.noise import Noise
+from flowcore_dmo.screens import Mesh, Screens
 from flowcore_dmo.sites import Sites, cell_size, is_prestack
 from flowcore_dmo.spectrum import Smoother
+from flowcore_dmo.sweeps import Sweeps
 from flowcore_dmo.waves import by_trace
 
 _PERIODS = 5.5  # in a frame, which must hold a dipping event across a patch
 _OVERLAP = 0.5
-_NEGLIGIBLE = 1e-5  # of the energy of a frame's strongest frequency
-_SEARCHED_BAND = 1.5  # dominant frequencies, above which dips are sought only next to live ones
 _LEAST_KNOWN = 0.1  # of a trace's frame, for it to take part
-_PROBES = 2  # draws of the error in each frame
 
 
 class Frame(NamedTuple):
@@ -35,6 +34,10 @@ class Frame(NamedTuple):
     """By the number of its frequency."""
     errors: list[Sum]
     """Random draws, whose summed energies are those expected of the error."""
+    screened: list[int]
+    """The numbers of the frequencies that pass through `screens`."""
+    screens: np.ndarray | None
+    """(levels, x, y, screened), on the patch's mesh."""
 
 
 class Learner:
@@ -53,6 +56,9 @@ class Learner:
         self.frames = Frames(length, window.dt, size, band, overlap=_OVERLAP, overhang=True)
         self.lattice = Lattice(sites, cell_size(window), self._prestack)
         self.shapes = Shapes(sites, reciprocity and self._prestack)
+        self.mesh: Mesh | None = None
+        if self._prestack and window.velocity is not None:
+            self.mesh = Mesh(sites, float(np.median(window.velocity)) * self.period)
         self._features = self.shapes.features(sites.offset)
 
     def first_muted(self) -> np.ndarray:
@@ -79,58 +85,53 @@ class Learner:
             return None
         # Frames of any strength are alike to the thresholds.
         unit = abs(data).max()
-        residual = np.stack([data.real, data.imag], axis=1) / unit
+        parts = np.stack([data.real, data.imag], axis=1) / unit
         sites, share, trust = self.sites[rows], share[rows], trust[rows]
         mixtures, variances = principal_shapes(self._features[rows], trust)
         middle = frames.starts[number] + np.average(
             np.arange(frames.size), weights=energy.sum(axis=0)
         )
-        components = self._components(middle, sites, self._features[rows] @ mixtures, variances)
-        noise = Noise(sites.distance, share, len(components))
-        mutes = FrameFill(
-            (known[rows] == 0) & (taper > 0), frames.frequencies * window.dt, residual
-        )
+        time = max(window.t0 + middle * window.dt, self.period)
+        velocity = None
+        if self._prestack and window.velocity is not None:
+            velocity = float(window.velocity[round(middle)])
+        shapes = self._features[rows] @ mixtures
+        sweeps = Sweeps(self._components(time, velocity, sites, shapes, variances), parts)
+        noise = Noise(sites.distance, share, len(parts))
+        mutes = FrameFill((known[rows] == 0) & (taper > 0), frames.frequencies * window.dt, parts)
 
         # Until their muted samples are filled, traces that have any are biased.
-        weights = noise.weights(residual, by_trace(trust * share**2))
-        strength, below = np.square(residual).sum(axis=(1, 2)), None
-        for i, component in enumerate(components):
-            if strength[i] > _NEGLIGIBLE * strength.max():
-                search = component.disc.hz * self.period < _SEARCHED_BAND
-                component.start(residual[i], weights[i], below, search or bool(below))
-            below = component if component.is_live else None
-        mutes.renew(residual)
-        weights = noise.weights(residual, by_trace(trust))
-        for i, component in reversed(list(enumerate(components))):
-            if component.is_live:
-                adjacent = [components[j] for j in (i - 1, i + 1) if 0 <= j < len(components)]
-                component.improve(residual[i], weights[i], adjacent)
+        sweeps.rise(noise.weights(parts, by_trace(trust * share**2)), self.period)
+        model = sweeps.model()
+        mutes.renew(sweeps.residual)
+        weights = noise.weights(sweeps.residual, by_trace(trust))
+        screened: list[int] = []
+        screens = None
+        if self.mesh and velocity:
+            screened, clarity = sweeps.clearest(model, weights)
+            if screened:
+                hz = frames.frequencies[screened]
+                screens = Screens(self.mesh, sites, model[screened], clarity, hz, velocity, time)
+        sweeps.fall(weights, screened, screens)
 
-        signal = {i: _scaled(c.result(), unit) for i, c in enumerate(components) if c.is_live}
+        signal = {i: c.result().times(unit) for i, c in enumerate(sweeps.components) if c.is_live}
         if not signal:
             return None
-        # Frequencies are drawn in proportion to the error that they are expected to hold.
-        expected = np.array([component.error for component in components])
-        marks = (np.arange(_PROBES) + 0.5) / _PROBES * expected.sum()
-        errors = [
-            _scaled(
-                components[i].probe(weights[i], rng),
-                unit * np.sqrt(expected.sum() / expected[i] / _PROBES),
-            )
-            for i in np.searchsorted(expected.cumsum(), marks)
-        ]
-        return Frame(number, mixtures, float(sites.distance.max()), signal, errors)
+        errors = [draw.times(unit) for draw in sweeps.errors(weights, rng)]
+        found = screens.on_mesh(screens.unknowns) if screens else None
+        return Frame(number, mixtures, float(sites.distance.max()), signal, errors, screened, found)
 
     def _components(
-        self, sample: float, sites: Sites, shapes: np.ndarray, variances: np.ndarray
+        self,
+        time: float,
+        velocity: float | None,
+        sites: Sites,
+        shapes: np.ndarray,
+        variances: np.ndarray,
     ) -> list[Component]:
-        window = self._window
-        time = max(window.t0 + sample * window.dt, self.period)
         # Without velocities, the dominant frequency has every wave that the traces can hold.
-        slowness = self.lattice.largest * self.period
-        if self._prestack and window.velocity is not None:
-            slowness = 2 / float(window.velocity[round(sample)])
-        smoother = Smoother(variances, 1 / (self.frames.size * window.dt))
+        slowness = 2 / velocity if velocity else self.lattice.largest * self.period
+        smoother = Smoother(variances, 1 / (self.frames.size * self._window.dt))
         positions, shapes = by_trace(np.hstack([sites.midpoint, sites.offset])), by_trace(shapes)
         return [
             Component(
@@ -142,7 +143,3 @@ class Learner:
             )
             for hz in self.frames.frequencies
         ]
-
-
-def _scaled(signal: Sum, factor: float) -> Sum:
-    return signal._replace(values=signal.values * np.float32(factor))

@@ -9,7 +9,7 @@ from flowcore import Estimate, Window
 from flowcore_dmo.component import Sum
 from flowcore_dmo.learning import Frame, Learner
 from flowcore_dmo.sites import Sites, distinct
-from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace
+from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace, phasors
 
 _SAMPLES_AT_ONCE, _TARGETS_AT_ONCE = 2**23, 2**15
 _FEWEST_OFFSETS = 4  # for a grid of targets to be worth a matrix product
@@ -23,7 +23,7 @@ class _Scattered:
     """Sums at any sites."""
 
     def __init__(self, sites: Sites) -> None:
-        self.offsets, self._count = sites.offset, len(sites)
+        self.sites, self.offsets, self._count = sites, sites.offset, len(sites)
         self._positions = by_trace(np.hstack([sites.midpoint, sites.offset]))
 
     def by_target(self, by_offset: np.ndarray) -> np.ndarray:
@@ -42,8 +42,9 @@ class _Gridded:
         self, midpoints: np.ndarray, offsets: np.ndarray, period: np.ndarray, reach: np.ndarray
     ) -> None:
         self.offsets, self._period, self._reach = offsets, period, reach
+        self.sites = Sites(midpoints.repeat(len(offsets), 0), np.tile(offsets, (len(midpoints), 1)))
         x, y = (
-            _phasors(np.outer(np.arange(-n, n + 1), along / length))
+            phasors(np.outer(np.arange(-n, n + 1), along / length))
             for n, along, length in zip(reach, midpoints.T, period, strict=True)
         )
         self._waves = x[:, None] * y
@@ -59,7 +60,7 @@ class _Gridded:
         )
         along = signal.wavenumbers[:, 2:] @ self.offsets.T.astype(np.float32)
         turns = np.float32(signal.turns)
-        by_offset *= _phasors(np.sqrt(turns**2 + along**2) - turns)
+        by_offset *= phasors(np.sqrt(turns**2 + along**2) - turns)
         x, y = (np.rint(signal.wavenumbers[:, :2] * self._period).astype(int) + self._reach).T
         return (self._waves[x, y].T @ by_offset).ravel()
 
@@ -76,6 +77,7 @@ def predict(learner: Learner, frames: list[Frame], targets: Sites, window: Windo
         count = len(sums.by_target(distance))
         traces = np.zeros((count, learner.frames.length), np.float32)
         wrong, right = np.zeros((2, count))
+        crossings = learner.mesh.crossings(sums.sites) if learner.mesh else None
         for frame in frames:
             # Past the frame's mute the shapes mean nothing, and nor does their error.
             beyond = np.maximum(np.minimum(distance, longest) / (frame.reach or 1) - 1, 0)
@@ -83,6 +85,8 @@ def predict(learner: Learner, frames: list[Frame], targets: Sites, window: Windo
             values = np.zeros((len(learner.frames.frequencies), count), np.complex64)
             for i, signal in frame.signal.items():
                 values[i] = sums.evaluate(signal, shapes)
+            if crossings and frame.screens is not None:
+                values[frame.screened] *= 1 + crossings.gather(frame.screens).T
             learner.frames.join(values.T, frame.number, traces)
             unmuted = sums.by_target(beyond == 0)
             right += unmuted * np.square(abs(values), dtype=float).sum(axis=0)
@@ -137,8 +141,3 @@ def _trust(learner: Learner, targets: Sites) -> np.ndarray:
 def _fade(distance: np.ndarray) -> np.ndarray:
     """Nearly 1 up to a half, and nearly 0 from one and a half."""
     return np.exp(-(np.minimum(distance, 2.2) ** 4)).astype(np.float32)
-
-
-def _phasors(turns: np.ndarray) -> np.ndarray:
-    angle = (2 * np.pi * turns).astype(np.float32)
-    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]

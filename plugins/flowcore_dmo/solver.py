@@ -8,7 +8,8 @@ half offset h is taken to be
 The root is the dip moveout of the wave k (Hale, 1984), which needs no velocity. With it, crossing
 dips and diffractions are flat in offset together, so a few smooth shapes u take up what is left:
 residual moveout, multiples, stretch and amplitude. The c are Gaussian, and their variances and the
-noise's are learned from the data, for each frame and frequency.
+noise's are learned from the data, for each frame and frequency. Thin screens in the overburden add
+what is scattered on the way down and up.
 """
 
 from typing import ClassVar

@@ -13,7 +13,7 @@ from flowcore_dmo.waves import GROUP
 
 # Power is averaged twice, narrowly where it is strong and widely where it is weak: over steps of
 # the lattice, over the root of a shape's number, and with this weight for each adjacent frequency.
-_NARROW, _WIDE = (0.5, 0.25, 0.3), (1.3, 0.45, 0.7)
+_NARROW, _WIDE = (0.25, 0.4, 0.4), (1.1, 0.45, 0.9)
 _SCATTER = 0.1  # the relative variance of the narrow average
 _SEED, _KNEE = 30.0, 1.5  # the power of the flat wave at the start, and the steps to its knee
 _SEED_SHAPE = 0.1  # of that, for the first shape that varies with offset

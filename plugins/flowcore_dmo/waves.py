@@ -32,6 +32,12 @@ def by_trace(rows: np.ndarray) -> np.ndarray:
     return result
 
 
+def phasors(turns: np.ndarray) -> np.ndarray:
+    """exp(2 pi i turns) in single precision, sooner than `numpy.exp` gives it."""
+    angle = (2 * np.pi * turns).astype(np.float32)
+    return np.stack([np.cos(angle), np.sin(angle)], axis=-1).view(np.complex64)[..., 0]
+
+
 class Terms(NamedTuple):
     starts: np.ndarray
     """(groups + 1,): where the terms of each group begin."""
@@ -58,7 +64,9 @@ class Waves:
     ) -> None:
         self._shapes = shapes
         self._table = np.empty((sites.shape[1] // LANES, len(wavenumbers), 2 * LANES), np.int8)
-        _tabulate(sites, np.ascontiguousarray(wavenumbers, np.float32), float(turns), self._table)
+        wavenumbers = np.ascontiguousarray(wavenumbers, np.float32)
+        phases = np.empty((len(wavenumbers), LANES), np.float32)
+        _tabulate(sites, wavenumbers, float(turns), phases, self._table)
 
     def synthesise(self, terms: Terms, values: np.ndarray) -> np.ndarray:
         """(2, traces): the real and imaginary parts of the sum. `values` is (terms, GROUP)."""
@@ -74,17 +82,22 @@ class Waves:
 
 
 @kernel
-def _tabulate(sites: np.ndarray, wavenumbers: np.ndarray, turns: float, table: np.ndarray) -> None:
+def _tabulate(
+    sites: np.ndarray, wavenumbers: np.ndarray, turns: float, phases: np.ndarray, table: np.ndarray
+) -> None:
     count, waves, w = sites.shape[1], len(wavenumbers), splat(turns)
     for strip in range(len(table)):
         n = strip * LANES
         x, y = load(sites, n), load(sites, count + n)
         hx, hy = load(sites, 2 * count + n), load(sites, 3 * count + n)
+        # In one loop, the chain of steps is too long for the processor to overlap two waves.
         for k in range(waves):
             along = splat(wavenumbers[k, 2]) * hx + splat(wavenumbers[k, 3]) * hy
             phase = splat(wavenumbers[k, 0]) * x - w + splat(wavenumbers[k, 1]) * y
             phase = phase + sqrt(w * w + along * along)
-            phase = phase - rint(phase)
+            store(phases, k * LANES, phase - rint(phase))
+        for k in range(waves):
+            phase = load(phases, k * LANES)
             s, at = phase * phase, (strip * waves + k) * 2 * LANES
             cosine = splat(_C0) + s * (splat(_C1) + s * (splat(_C2) + s * splat(_C3)))
             sine = phase * (splat(_S0) + s * (splat(_S1) + s * (splat(_S2) + s * splat(_S3))))

@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from flowcore import Points, Window, solve
 from flowcore.completion.transform import Transform
 from flowcore.testing import check_solver, plane_waves
 from flowcore_dmo import Dmo
+from flowcore_dmo.screens import LEVELS, Mesh, Screens
+from flowcore_dmo.sites import Sites
+from flowcore_dmo.sweeps import Sweeps
 from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace
 
 DT, SAMPLES, T0, VELOCITY, CELL, CELLS = 0.008, 48, 0.5, 2000.0, 20.0, 12
@@ -97,6 +101,52 @@ def test_kernels_equal_their_numpy_twin(count):
         (adjoint, np.einsum("ntj,n->tj", design.conj(), traces @ [1, 1j])),
     ):
         assert np.linalg.norm(found - twin) < 0.01 * np.linalg.norm(twin)
+
+
+def test_screens_equal_their_scipy_twin_and_have_an_adjoint():
+    rng = np.random.default_rng(0)
+    sites = Sites(*rng.uniform(-200, 200, (2, 37, 2)))
+    mesh = Mesh(sites, 100.0)
+    reflections, traces = (by_trace(rng.standard_normal((37, 2, 8))) for _ in range(2))
+    screens = Screens(mesh, sites, reflections, np.full(8, 1e4), np.arange(10.0, 34, 3), 2e3, 1.0)
+    unknowns = rng.standard_normal(2 * len(screens.unknowns), np.float32).view(np.complex64)
+
+    sums = np.zeros((8, 37), complex)
+    for level, screen in zip(LEVELS, screens.on_mesh(unknowns), strict=True):
+        for sign in (1, -1):
+            place = (sites.midpoint + sign * level * sites.offset) / mesh.step
+            place += (np.array(mesh.shape) - 1) / 2
+            sums += [
+                ndimage.map_coordinates(s, place.T, order=1) for s in screen.transpose(2, 0, 1)
+            ]
+    found = screens.synthesise(unknowns)
+    twin = sums * ([1, 1j] @ reflections[..., :37])
+    np.testing.assert_allclose([1, 1j] @ found[..., :37], twin, atol=1e-4)
+    back = np.vdot(unknowns, screens.correlate(traces)).real
+    assert back == pytest.approx(np.vdot(found, traces), rel=1e-3)
+
+
+def test_screens_follow_delays_in_the_overburden(monkeypatch):
+    rng = np.random.default_rng(4)
+    bodies = rng.uniform(-250, 250, (25, 2))
+
+    def delayed(points):
+        midpoint, half = (
+            (points.source + points.receiver) / 2,
+            (points.receiver - points.source) / 2,
+        )
+        legs = np.array([midpoint + 0.5 * half, midpoint - 0.5 * half])[:, :, None]
+        delay = 0.002 * np.exp(-np.square((legs - bodies) / 35).sum(axis=3)).sum(axis=(0, 2))
+        phase = (np.pi * 20 * (DT * (np.arange(SAMPLES) - 24) - delay[:, None])) ** 2
+        return ((1 - 2 * phase) * np.exp(-phase)).astype(np.float32)
+
+    window = survey(scatter(rng, 900), scatter(rng, 200))
+    noise = 0.02 * rng.standard_normal(window.traces.shape, np.float32)
+    window = replace(window, traces=delayed(window.recorded) + noise, t0=0.9)
+    screened = decibels(delayed(window.targets), solve(Dmo(), window).data)
+    monkeypatch.setattr(Sweeps, "clearest", lambda *_: ([], None))
+    plain = decibels(delayed(window.targets), solve(Dmo(), window).data)
+    assert screened > plain + 1
 
 
 def test_predicts_crossing_diffractions(window, estimate):
