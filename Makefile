@@ -2,8 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SPREAD := -n auto --maxprocesses 4 --dist worksteal
+RELEASE ?= e94ba15
+PEERS_PYTHON ?= $(PYTHON)
 
-.PHONY: install demo test test-cluster test-minimum test-newest lint docs
+.PHONY: install demo test test-cluster test-minimum test-newest lint docs bench bench-quick
 
 install: .venv/product
 
@@ -28,6 +30,33 @@ lint: .venv/extras-lint
 
 docs: .venv/product
 	$(BIN)/python docs/generate_reference.py
+
+# BENCH takes the runner's arguments: make bench BENCH="fill ranks --write"
+bench: .bench/own/ready .bench/peers/ready .bench/$(RELEASE)/ready
+	.bench/own/bin/python -m benchmarks --peers .bench/peers/bin/python \
+		--release .bench/$(RELEASE)/bin/flowcore $(BENCH)
+
+bench-quick: .venv/product
+	$(BIN)/python -m benchmarks --quick --repeats 2 $(BENCH)
+
+# Apart from .venv, since Devito holds back the versions of other packages.
+.bench/own/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[bench,mpich]'
+	touch $@
+
+# These need NumPy 1, and pyseistr needs it to build. Without them the other tables are still made.
+.bench/peers/ready:
+	$(PEERS_PYTHON) -m venv --clear $(@D)
+	-$(@D)/bin/python -m pip install --quiet --only-binary numpy 'numpy<2' scipy matplotlib setuptools wheel && \
+		$(@D)/bin/python -m pip install --quiet --no-build-isolation pydrr==0.0.2.1 pyseistr==0.0.4.4.2 && \
+		touch $@
+
+.bench/$(RELEASE)/ready:
+	$(PYTHON) -m venv $(@D)
+	git archive --output $(@D)/source.tar.gz --prefix source/ $(RELEASE)
+	$(@D)/bin/python -m pip install --quiet $(@D)/source.tar.gz
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""A solver that returns its input, which leaves only the engine to be measured."""
+"""A solver that returns its input, which leaves the engine alone to be timed, in any release."""
 
 import numpy as np
 
@@ -6,13 +6,12 @@ import flowcore
 
 
 class Identity(flowcore.Solver):
+    """Returns the window as it came."""
+
     name = "identity"
 
     def solve(self, window: flowcore.Window) -> np.ndarray:
         return window.data
-
-    def suits(self, window: flowcore.Window) -> bool:
-        return False
 
 
 @flowcore.hookimpl

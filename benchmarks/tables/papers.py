@@ -1,25 +1,18 @@
-"""Runs the flows in flows/papers, and prints the tables of docs/papers.md.
+"""The experiments in flows/papers. They measure quality alone, at one seed."""
 
-    python benchmarks/papers.py [liu] [ely] [wu] [popa] [--seed N]
-
-It measures quality alone, so other work may run beside it.
-"""
-
-import argparse
-import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from harness import heading, row
-
-# isort: split
 import numpy as np
 
 import flowcore
 import flowcore_tnn
+from benchmarks.markdown import Table
+from benchmarks.settings import FIRST_SEED, ROOT, Settings
 
-FLOWS = Path(__file__).resolve().parents[1] / "flows" / "papers"
+FLOWS = ROOT / "flows" / "papers"
 
 # At 90 % missing. Liu's table II: dB without and with a sketch. Table III adds rank and alpha.
 LIU_CLEAN = {
@@ -43,10 +36,9 @@ PLAIN = {"accelerate": False, "start": "zeros"}
 @dataclass(frozen=True)
 class Runner:
     out: Path
-    seed: int
 
     def record(self, flow: str, **variables: Any) -> dict[str, Any]:
-        common = {"out": self.out, "report": False, "seed": self.seed}
+        common = {"out": self.out, "report": False, "seed": FIRST_SEED}
         return flowcore.run(FLOWS / f"{flow}.yaml", common | variables, jobs=1)
 
     def db(self, flow: str, **variables: Any) -> str:
@@ -69,99 +61,114 @@ def selection(record: dict[str, Any]) -> dict[str, Any]:
     return record["window_details"][0]["notes"]["select"]
 
 
-def table(title: str, *columns: str) -> None:
-    print(f"\n### {title}\n")
-    heading(*columns)
-
-
-def liu(run: Runner) -> None:
+def liu(settings: Settings) -> Iterator[Table]:
+    """Liu, Sacchi and Chen (2022): `pmf`"""
+    run = Runner(settings.scratch)
     columns = ("Unfolding", "Sketch", "Paper", "Published iteration", "flowcore")
     variants = [(name, sketch) for name in LIU_CLEAN for sketch in (False, True)]
-    table("Without noise, 90 % missing", *columns)
+    table = Table("liu-clean", columns)
     for name, sketch in variants:
         given = {"unfolding": name, "sketch": sketch}
         plain = run.db("liu_clean", **given, **PLAIN, shrinkage=0)
         paper = f"{LIU_CLEAN[name][sketch]:.1f}"
-        row([name, "yes" if sketch else "no", paper, plain, run.db("liu_clean", **given)])
+        table.add(name, "yes" if sketch else "no", paper, plain, run.db("liu_clean", **given))
+    yield table
 
-    table("Noise at 1 dB, 90 % missing", *columns)
+    table = Table("liu-noisy", columns)
     published = PLAIN | {"shrinkage": 0, "split_time": False, "tolerance": 1e-4}
     for name, sketch in variants:
         given, (*_, rank, alpha) = {"unfolding": name, "sketch": sketch}, LIU_NOISY[name]
         plain = run.db("liu_noisy", **given, **published, rank=rank, alpha=alpha)
         paper = f"{LIU_NOISY[name][sketch]:.1f}"
-        row([name, "yes" if sketch else "no", paper, plain, run.db("liu_noisy", **given)])
+        table.add(name, "yes" if sketch else "no", paper, plain, run.db("liu_noisy", **given))
+    yield table
 
-    table("Half-ring, by share missing and noise", "Missing", "Noise", "Paper", "flowcore")
+    table = Table("liu-missing", ("Missing", "Noise", "Paper", "flowcore"))
     for missing, paper_db in LIU_BY_MISSING.items():
-        row([percent(missing), "none", f"{paper_db:.1f}", run.db("liu_clean", missing=missing)])
-    row([percent(0.95), "none", "", run.db("liu_clean", missing=0.95)])
+        table.add(percent(missing), "none", f"{paper_db:.1f}", run.db("liu_clean", missing=missing))
+    table.add(percent(0.95), "none", "", run.db("liu_clean", missing=0.95))
     for missing, snr in ((0.5, 1), (0.9, 10), (0.9, -8)):
-        row([percent(missing), f"{snr} dB", "", run.db("liu_noisy", missing=missing, snr=snr)])
+        table.add(percent(missing), f"{snr} dB", "", run.db("liu_noisy", missing=missing, snr=snr))
+    yield table
 
     ranks = [2, 3, 4, 5, 6]
     record = run.record("liu_rank_sweep", ranks=ranks)
     choice = selection(record)
-    table("Rank search", "Rank", *map(str, ranks), "After refining", "Whole volume")
+    table = Table("liu-rank", ("Rank", *map(str, ranks), "After refining", "Whole volume"))
     scores = [f"{score:.1f}" for score in choice["curves"]["holdout_db"]]
     refined = f"{record['holdout_db']:.1f} at rank {choice['refined']['rank']}"
-    row(["On withheld traces", *scores, refined, decibels(record)])
+    table.add("On withheld traces", *scores, refined, decibels(record))
+    yield table
 
 
-def ely(run: Runner) -> None:
-    table("Scatterers", "Missing", "Noise", "`lambda`", "In time", "Per frequency")
+def ely(settings: Settings) -> Iterator[Table]:
+    """Ely, Aeron, Hao and Kilmer (2015): `tnn`"""
+    run = Runner(settings.scratch)
+    table = Table("ely-scatterers", ("Missing", "Noise", "`lambda`", "In time", "Per frequency"))
     for missing in (0.3, 0.9):
-        row([percent(missing), "none", 0, run.db("ely_scatterers", missing=missing), ""])
+        table.add(percent(missing), "none", 0, run.db("ely_scatterers", missing=missing), "")
     for snr, weight in ((None, 0), (0, 0.03)):
         given = {"snr": snr, "lambda": weight}
         both = [run.db("ely_scatterers", **given, per_frequency=each) for each in (False, True)]
-        row([percent(0.6), "none" if snr is None else f"{snr} dB", weight, *both])
+        table.add(percent(0.6), "none" if snr is None else f"{snr} dB", weight, *both)
+    yield table
 
-    table("Every second line of shots missing", "`solver`", "Whole volume", "Made traces")
+    table = Table("ely-lines", ("`solver`", "Whole volume", "Made traces"))
     for solver in ("tnn", "pmf"):
         record = run.record("ely_regular_gaps", solver=solver)
-        row([solver, decibels(record), decibels(record, key="made_quality_db")])
+        table.add(solver, decibels(record), decibels(record, key="made_quality_db"))
+    yield table
 
-    table("Choosing lambda on 29 x 29 x 12 x 12 cells", "`by`", "`lambda`", "Quality")
+    table = Table("ely-rule", ("`by`", "`lambda`", "Quality"))
     for by in ("ks", "holdout"):
         record = run.record("ely_lambda", by=by)
-        row([by, f"{selection(record)['chosen']['lambda']:.2g}", decibels(record)])
+        table.add(by, f"{selection(record)['chosen']['lambda']:.2g}", decibels(record))
+    yield table
 
     small = {"midpoints": 15, "offsets": 8}
     rules = ("ks", "lcurve", "holdout")
     choices = {by: selection(run.record("ely_lambda", **small, by=by)) for by in rules}
-    table("Every candidate on 15 x 15 x 8 x 8 cells", "`lambda`", "Quality", "Chosen by")
+    table = Table("ely-candidates", ("`lambda`", "Quality", "Chosen by"))
     for index, candidate in enumerate(choices["ks"]["candidates"]):
         # `select` needs a sweep, so the candidate stands beside one that removes everything.
         alone = {"values": [candidate["lambda"], 1]}
         record = run.record("ely_lambda", **small, lambdas=alone, by="holdout")
         score = decibels(record) if selection(record)["index"] == 0 else "no better than zeros"
         rules_here = [by for by in rules if choices[by]["index"] == index]
-        row([f"{candidate['lambda']:.2g}", score, ", ".join(rules_here)])
+        table.add(f"{candidate['lambda']:.2g}", score, ", ".join(rules_here))
+    yield table
 
 
-def wu(run: Runner) -> None:
+def wu(settings: Settings) -> Iterator[Table]:
+    """Wu and others (2020): `mssa`"""
+    run = Runner(settings.scratch)
     columns = ("Events", "`method`", "Input", "Paper", "Published iteration", "flowcore")
-    table("At the paper's input quality", *columns)
+    table = Table("wu-paper", columns)
     for events, rank, paper in (("linear", 3, (9.53, 9.79)), ("hyperbolic", 6, (1.75, 1.92))):
         for method, paper_db in zip(("svd", "factorization"), paper, strict=True):
             flow, plain = f"wu_{events}", "not run"
             if (events, method) != ("hyperbolic", "svd"):  # its exact SVDs take minutes
                 plain = run.db(flow, method=method, rank=rank, damping=None, **PLAIN)
             record = run.record(flow, method=method)
-            row([events, method, decibels(record, 0), f"{paper_db:.1f}", plain, decibels(record)])
+            table.add(
+                events, method, decibels(record, 0), f"{paper_db:.1f}", plain, decibels(record)
+            )
+    yield table
 
     levels = (-14.5, -8.08, 0, 10)
-    table("Linear events, by share missing and noise", "Missing", *(f"{x} dB" for x in levels))
+    table = Table("wu-linear", ("Missing", *(f"{x} dB" for x in levels)))
     for missing in (0.5, 0.8, 0.95):
-        row([percent(missing), *(run.db("wu_linear", missing=missing, snr=x) for x in levels)])
+        table.add(percent(missing), *(run.db("wu_linear", missing=missing, snr=x) for x in levels))
     published = PLAIN | {"method": "factorization", "rank": 3, "damping": None}
     scores = [run.db("wu_linear", **published, snr=x) for x in levels]
-    row([f"{percent(0.8)}, published factorization", *scores])
+    table.add(f"{percent(0.8)}, published factorization", *scores)
+    yield table
 
 
-def popa(run: Runner) -> None:
-    table("Orientation", "Slice", "Relative error", "Coherence", "Paper's coherence")
+def popa(settings: Settings) -> Iterator[Table]:
+    """Popa, Minkoff and Lou (2021): `tnn`, `pocs` and `mssa`"""
+    run = Runner(settings.scratch)
+    table = Table("popa-orientation", ("Slice", "Relative error", "Coherence", "Paper's coherence"))
     axes = ("gather", "trace", "time")
     slices = {("time", "trace"): 1.58, ("time", "gather"): 1.23, ("trace", "gather"): 1.06}
     for (rows, columns), paper in slices.items():
@@ -171,29 +178,13 @@ def popa(run: Runner) -> None:
         size = " x ".join(str(complete.shape[axis]) for axis in pair)
         error = percent(measured(record)["relative_error"])
         coherence = f"{flowcore_tnn.coherence(complete, pair):.2f}"
-        row([f"{rows} x {columns} ({size})", error, coherence, paper])
+        table.add(f"{rows} x {columns} ({size})", error, coherence, paper)
+    yield table
 
     solvers = ("tnn", "pocs", "mssa")
-    table("Against POCS and MSSA", "Missing", "Noise", *(f"`{name}`" for name in solvers))
-    row(["60 %, paper", "none", "50 or more", "about 28", "50 or more"])
+    table = Table("popa-methods", ("Missing", "Noise", *(f"`{name}`" for name in solvers)))
+    table.add("60 %, paper", "none", "50 or more", "about 28", "50 or more")
     for missing, snr in ((0.6, None), (0.9, None), (0.6, 0)):
         scores = [run.db("popa_methods", solver=name, missing=missing, snr=snr) for name in solvers]
-        row([percent(missing), "none" if snr is None else f"{snr} dB", *scores])
-
-
-def main() -> None:
-    papers = {paper.__name__: paper for paper in (liu, ely, wu, popa)}
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("papers", nargs="*", help=f"any of {', '.join(papers)}; default: all")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.papers) - set(papers):
-        parser.error(f"there is no paper {min(unknown)!r}. Choose from {', '.join(papers)}.")
-    with tempfile.TemporaryDirectory(prefix="flowcore-") as folder:
-        for name in arguments.papers or papers:
-            print(f"\n## {name.title()}")
-            papers[name](Runner(Path(folder), arguments.seed))
-
-
-if __name__ == "__main__":
-    main()
+        table.add(percent(missing), "none" if snr is None else f"{snr} dB", *scores)
+    yield table

@@ -1,0 +1,1 @@
+"""Prints the tables of the manual: `python -m benchmarks --help`."""

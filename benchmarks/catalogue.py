@@ -1,0 +1,30 @@
+"""Every benchmark, by name, in the order of the manual."""
+
+from collections.abc import Callable, Iterator
+
+from benchmarks.markdown import Table
+from benchmarks.settings import Settings
+from benchmarks.tables import comparison, engine, kernels, papers, survey
+
+_ALL = (
+    survey.fill,
+    survey.solvers,
+    comparison.peers,
+    comparison.baselines,
+    kernels.kernels,
+    engine.identity,
+    engine.tenfold,
+    engine.scan,
+    engine.safety,
+    engine.ranks,
+    engine.first,
+    survey.estimate,
+    papers.liu,
+    papers.ely,
+    papers.wu,
+    papers.popa,
+)
+BENCHMARKS: dict[str, Callable[[Settings], Iterator[Table]]] = {f.__name__: f for f in _ALL}
+QUICK = ("baselines", "kernels", "scan", "safety", "first")
+"""These need nothing but flowcore."""
+UNTIMED = ("liu", "ely", "wu", "popa")

@@ -1,0 +1,1 @@
+"""What is measured on: simulated surveys, small volumes and public field data."""

@@ -1,0 +1,1 @@
+"""What flowcore is compared with, and the search of their settings."""

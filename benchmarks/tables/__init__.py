@@ -1,0 +1,1 @@
+"""One function for each benchmark. It takes the settings and yields tables."""
