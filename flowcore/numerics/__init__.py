@@ -4,6 +4,15 @@ from flowcore.numerics.frames import Frames, dominant_period
 from flowcore.numerics.holdout import choose_withheld
 from flowcore.numerics.jit import kernel
 from flowcore.numerics.smooth import smooth_fill
+from flowcore.numerics.stationary import solve_stationary
 from flowcore.numerics.tapers import spans
 
-__all__ = ["Frames", "choose_withheld", "dominant_period", "kernel", "smooth_fill", "spans"]
+__all__ = [
+    "Frames",
+    "choose_withheld",
+    "dominant_period",
+    "kernel",
+    "smooth_fill",
+    "solve_stationary",
+    "spans",
+]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcore.numerics import Frames
+from flowcore.numerics import Frames, solve_stationary
 from flowcore_slant.moveout import Moveout, is_within, resample
-from flowcore_slant.waves import Lags, Waves, correlation, sum_by
+from flowcore_slant.waves import Lags, Waves, correlation
 
 _LEAST_NOISE = 2e-4  # of the power; single precision cannot invert the covariance with much less
 _LEAST_KNOWN = 1e-3  # share of a frame, at which a trace has next to no weight there
@@ -49,6 +49,13 @@ class Evidence(NamedTuple):
     noise: np.ndarray
 
 
+class _Mute(NamedTuple):
+    traces: np.ndarray
+    muted: np.ndarray
+    frames: slice
+    """Those that hold a muted sample."""
+
+
 class Patch:
     """The traces at `rows`. The frames cover their length and an equal margin at either end."""
 
@@ -71,10 +78,13 @@ class Patch:
         arrivals = self._arrivals(self._positions)
         times = np.array([np.interp(self._times, self._knots, each) for each in arrivals])
         traces, known = resample(gather.traces[rows], times), is_within(times, length)
-        self._muted: tuple[np.ndarray, np.ndarray] | None = None
+        self._mute: _Mute | None = None
         if gather.known is not None and not gather.known[rows].all():
-            known &= gather.known[rows[:, None], np.rint(times).astype(int).clip(0, length - 1)]
-            self._muted = traces, known
+            muted = ~gather.known[rows[:, None], np.rint(times).astype(int).clip(0, length - 1)]
+            muted &= known
+            known &= ~muted
+            if len(touched := np.flatnonzero(frames.cut(muted.any(axis=0)).any(axis=1))):
+                self._mute = _Mute(traces, muted, slice(touched[0], touched[-1] + 1))
         self._data = frames.split(traces)
 
         # What all the traces lack alike, as at the ends of the record, sets none of them apart.
@@ -85,22 +95,25 @@ class Patch:
         self._doubt = 1 / np.maximum(share * gather.trust[rows, None, None], _LEAST_KNOWN) - 1
         self._pairs = later, earlier = np.tril_indices(len(rows))
         self._lags = Lags(self._positions[later] - self._positions[earlier])
+        self._lower = np.zeros((len(rows), len(rows)), np.intp)
+        self._lower[later, earlier] = self._lags.of_pair
 
     def weigh(self, spectrum: Spectrum) -> Evidence:
         """Solve the equations, and say how the spectrum should change."""
         tables, factors, covariance = self._covariance(spectrum, self._lags)
-        inverse, dual = self._solve(spectrum, covariance)
+        dual, precision, expected = self._solve(covariance, self._noise(spectrum, covariance))
         later, earlier = self._pairs
-        by_pair = np.stack([dual[later] * dual[earlier].conj(), inverse[later, earlier]], axis=1)
-        on_diagonal = by_pair[later == earlier].real
-        by_pair[later == earlier] /= 2
-        by_lag = sum_by(self._lags.of_pair, by_pair) * (2 * spectrum.power)
+        by_pair = dual[later]
+        by_pair *= dual.conj()[earlier]
+        by_pair[later == earlier] *= np.float32(0.5)
+        by_lag = np.stack([2 * self._lags.sum_pairs(by_pair), expected], axis=1)
+        by_lag *= spectrum.power
 
         slopes, colours = [], []
         for axis, (table, weights) in enumerate(zip(tables, spectrum.slopes, strict=True)):
             along = by_lag
             if others := factors[:axis] + factors[axis + 1 :]:
-                along = sum_by(self._lags.parts[axis], by_lag * _product(others).conj()[:, None])
+                along = self._lags.sum_along(axis, by_lag * _product(others).conj()[:, None])
             rows = np.ascontiguousarray(along.transpose(1, 2, 0, 3)).view(np.float32)
             rows, columns = rows.reshape(2, len(weights), -1), table.view(np.float32)
             slopes.append(rows @ columns.reshape(len(table), -1).T * weights)
@@ -110,17 +123,19 @@ class Patch:
                 )
                 colours.append(parts[..., ::2] + parts[..., 1::2])
         power = (by_lag * _product(factors).conj()[:, None]).sum(axis=0).real
-        return Evidence(power, slopes, colours, on_diagonal.swapaxes(0, 1) * spectrum.noise)
+        return Evidence(
+            power, slopes, colours, np.stack([_power(dual), precision]) * spectrum.noise
+        )
 
     def predict(self, spectrum: Spectrum, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The traces at `targets`, and the share of their energy that is expected to be wrong."""
         covariance = self._covariance(spectrum, self._lags)[2]
-        inverse, dual = self._solve(spectrum, covariance)
+        noise = self._noise(spectrum, covariance)
+        dual = self._solve(covariance, noise)[0]
         lags = Lags((targets[:, None] - self._positions).reshape(-1, targets.shape[1]))
         by_lag, pairs = self._covariance(spectrum, lags)[2], lags.of_pair.reshape(len(targets), -1)
         spectra = np.array([(by_lag[each] * dual).sum(axis=0) for each in pairs])
-        signal = covariance[self._lags.of_pair[0]].real
-        error = _unexplained(signal, inverse, by_lag, pairs)
+        error = _unexplained(covariance, self._lower, noise, by_lag, pairs)
 
         samples = np.arange(self._length)
         times = [np.interp(samples, each, self._knots) for each in self._arrivals(targets)]
@@ -146,50 +161,43 @@ class Patch:
         ]
         return tables, factors, _product(factors) * spectrum.power
 
-    def _solve(self, spectrum: Spectrum, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of the traces' covariance, and that times the data."""
+    def _noise(self, spectrum: Spectrum, covariance: np.ndarray) -> np.ndarray:
+        """The noise's variance, and more of it where a trace is doubted or partly unknown."""
         signal = covariance[self._lags.of_pair[0]].real
-        noise = spectrum.noise + (self._doubt + np.float32(_LEAST_NOISE)) * (signal + self.level)
-        inverse = _invert(covariance, self._lags.of_pair, noise)
-        dual = (inverse * self._data).sum(axis=1)
-        if self._muted:
+        return spectrum.noise + (self._doubt + np.float32(_LEAST_NOISE)) * (signal + self.level)
+
+    def _solve(
+        self, covariance: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        dual, precision, by_lag = solve_stationary(covariance, self._lower, noise, self._data)
+        if self._mute:
             # Unknown samples take the value that the other traces predict, for the next round.
-            traces, known = self._muted
-            predicted = self._frames.join(self._data - dual / np.einsum("ii...->i...", inverse))
-            self._data = self._frames.split(np.where(known, traces, predicted))
-        return inverse, dual
+            traces, muted, part = self._mute
+            missed = dual[:, part] / precision[:, part]
+            predicted = self._frames.join(self._data[:, part] - missed, part)
+            self._data[:, part] = self._frames.split(np.where(muted, predicted, traces), part)
+        return dual, precision, by_lag
 
 
 def _unexplained(
-    signal: np.ndarray, inverse: np.ndarray, by_lag: np.ndarray, pairs: np.ndarray
+    covariance: np.ndarray,
+    lower: np.ndarray,
+    noise: np.ndarray,
+    by_lag: np.ndarray,
+    pairs: np.ndarray,
 ) -> np.ndarray:
     """The posterior variance over the prior's, at columns that are drawn by their energy."""
+    signal = covariance[lower[0, 0]].real
     running = np.cumsum(signal, dtype=float)
     levels = running[-1] * (np.arange(_ERROR_COLUMNS) + 0.5) / _ERROR_COLUMNS
     frame, frequency = np.unravel_index(np.searchsorted(running, levels), signal.shape)
     cross = np.ascontiguousarray(by_lag[:, frame, frequency][pairs].transpose(2, 0, 1))
-    weights = cross @ np.ascontiguousarray(inverse[:, :, frame, frequency].transpose(2, 0, 1))
+    matrix = np.tril(covariance[:, frame, frequency].T[:, lower], -1)
+    matrix += matrix.conj().swapaxes(1, 2)
+    np.einsum("cii->ic", matrix)[:] = (signal + noise)[:, frame, frequency]
+    weights = cross @ np.linalg.inv(matrix)
     explained = (weights * cross.conj()).sum(axis=2).real / signal[frame, frequency, None]
     return (1 - explained.mean(axis=0)).clip(0, 1)
-
-
-def _invert(covariance: np.ndarray, of_pair: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """(traces, traces, ...): many small inverses at once, each grown by a row and column a step.
-
-    `of_pair` places the lower triangle, row by row, in `covariance`; `noise` joins the diagonal.
-    """
-    inverse = np.empty((len(noise), *noise.shape), np.complex64)
-    for k in range(len(noise)):
-        row = covariance[of_pair[k * (k + 1) // 2 :][: k + 1]]
-        block = inverse[:k, :k]
-        weights = (row[:k, None] * block).sum(axis=0)
-        conjugate = weights.conj()
-        # Rounding must not take the variance that the earlier traces leave below the noise.
-        pivot = 1 / (np.maximum((row[k] - (row[:k] * conjugate).sum(axis=0)).real, 0) + noise[k])
-        weights *= pivot
-        block += conjugate[:, None] * weights
-        inverse[k, :k], inverse[:k, k], inverse[k, k] = -weights, -weights.conj(), pivot
-    return inverse
 
 
 def _product(factors: list[np.ndarray]) -> np.ndarray:

@@ -16,19 +16,23 @@ patch's traces along it, so that curved and steep events become nearly flat, and
 """
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
+from scipy import spatial
 
 from flowcore import Estimate, Solver, Window, solve_in_patches
 from flowcore.numerics import dominant_period
 from flowcore_slant.model import Model, Settings
 from flowcore_slant.patch import Gather
-from flowcore_slant.symmetry import mirror_images
+from flowcore_slant.symmetry import mirror_images, straightened
 
 # Traces in a patch on one, two, and more axes: to find the moveout, and to predict.
 _FEW_TRACES, _TRACES = (4, 10, 16), (8, 20, 28)
+# On one axis, patches are this much larger where most gaps lie so many trace intervals from a
+# trace, in a hole or beyond an end: a longer stretch of each event must then be known.
+_WIDER, _FAR = 1.5, 1.5
 _FIRST_FRAME, _FRAME = 10.0, 7.0  # dominant periods; the first must hold a steep event unflattened
 _FIRST_ROUNDS = 6
 _MAX_SLOPE = 0.8  # dominant periods a cell: beyond a half, even the filled grid is aliased
@@ -51,7 +55,8 @@ class Slant(Solver):
     weighted: ClassVar[bool] = True
 
     traces: int | None = Field(None, ge=2, le=64)
-    """Recorded traces in a patch. By default 8 on one axis, 20 on two and 28 on more."""
+    """Recorded traces in a patch. By default 20 on two axes and 28 on more. On one it is 8, or 12
+    where the gaps are wide."""
     duration: float | None = Field(None, gt=0)
     """Length of a time frame, in seconds. By default seven dominant periods."""
     max_slope: float | None = Field(None, gt=0)
@@ -79,20 +84,42 @@ class Slant(Solver):
         if not window.traces.any():
             silence = np.zeros((len(window.targets), window.transform.length), np.float32)
             return Estimate(silence, error=np.ones(len(silence), np.float32))
-        rows, positions = np.arange(len(window.traces)), window.recorded.coordinates
+        axes = np.flatnonzero(np.array(window.shape) > 1).tolist() or [0]
+        own, targets = window.recorded.coordinates[:, axes], window.targets.coordinates[:, axes]
+        rows, positions, mirrored = np.arange(len(own)), own, np.zeros(0, int)
         if self.symmetry:
             mirrored, images = mirror_images(window)
-            rows, positions = np.append(rows, mirrored), np.concatenate([positions, images])
-        axes = np.flatnonzero(np.array(window.shape) > 1).tolist() or [0]
-        peak = abs(window.traces).max()
+            rows, positions = np.append(rows, mirrored), np.concatenate([own, images[:, axes]])
+        wide = len(axes) == 1 and _are_far(positions, targets)
+        traces, error, notes = self._predict(window, rows, positions, targets, wide)
+        if len(mirrored) and len(axes) == 1:
+            apex = np.mean(own[mirrored] + positions[len(own) :]) / 2
+            rows, inner, stretch = straightened(own[:, 0] - apex, targets[:, 0] - apex)
+            if len(inner):
+                other = self._predict(window, rows, *stretch, wide=True)[0]
+                traces[inner] = (traces[inner] + other) / 2
+        return Estimate(traces, error, notes | {"mirrored": len(mirrored)})
+
+    def _predict(
+        self,
+        window: Window,
+        rows: np.ndarray,
+        positions: np.ndarray,
+        targets: np.ndarray,
+        wide: bool,
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """From the window's traces at `rows`, put at `positions`: traces, their error and notes."""
+        if not (peak := abs(window.traces[rows]).max()):
+            silence = np.zeros((len(targets), window.transform.length), np.float32)
+            return silence, np.ones(len(silence), np.float32), {}
         gather = Gather(
             window.traces[rows] / peak,
-            positions[:, axes],
+            positions,
             None if window.known is None else window.known[rows],
             np.ones(len(rows), np.float32) if window.trust is None else window.trust[rows],
         )
-        targets = window.targets.coordinates[:, axes]
-        first, second = self._passes(window, min(len(axes), len(_TRACES)))
+        axes = min(positions.shape[1], len(_TRACES))
+        first, second = self._passes(window, axes, _WIDER if wide else 1)
         moveout = Model(window, gather, targets, first).moveout() if self.flatten else None
         model = Model(window, gather, targets, second, moveout)
         traces, error = model.predict()
@@ -100,11 +127,10 @@ class Slant(Solver):
             "traces": second.traces,
             "duration": round(second.frame * window.dt, 6),
             "noise": round(model.noise_share(), 4),
-            "mirrored": len(rows) - len(window.traces),
         }
-        return Estimate(traces * peak, error, notes)
+        return traces * peak, error, notes
 
-    def _passes(self, window: Window, axes: int) -> tuple[Settings, Settings]:
+    def _passes(self, window: Window, axes: int, scale: float) -> tuple[Settings, Settings]:
         period = dominant_period(window.traces, window.dt) / window.dt
         steepest = self.max_slope / window.dt if self.max_slope else _MAX_SLOPE * period
         frame = self.duration / window.dt if self.duration else _FRAME * period
@@ -113,7 +139,7 @@ class Slant(Solver):
             return max(_SHORTEST_FRAME, 8 * round(min(samples, window.transform.length) / 8))
 
         first = Settings(
-            traces=_FEW_TRACES[axes - 1],
+            traces=round(scale * _FEW_TRACES[axes - 1]),
             frame=whole(_FIRST_FRAME * period),
             rounds=_FIRST_ROUNDS,
             steepest=steepest,
@@ -124,7 +150,7 @@ class Slant(Solver):
             detailed=False,
         )
         return first, Settings(
-            traces=self.traces or _TRACES[axes - 1],
+            traces=self.traces or round(scale * _TRACES[axes - 1]),
             frame=whole(frame),
             rounds=self.iterations,
             steepest=_STEEPEST_LEFT * steepest,
@@ -134,3 +160,12 @@ class Slant(Solver):
             coherence=_COHERENCE,
             detailed=True,
         )
+
+
+def _are_far(positions: np.ndarray, targets: np.ndarray) -> bool:
+    """Whether most of the targets that are gaps lie far from the traces, on one axis."""
+    distance = spatial.KDTree(positions).query(targets)[0]
+    distance, intervals = distance[distance > 0.5], np.diff(np.unique(positions.round()))
+    if not len(distance) or not len(intervals):
+        return False
+    return bool(np.median(distance) >= _FAR * np.median(intervals))

@@ -1,4 +1,4 @@
-"""Mirrors a gather about zero offset, so that missing near offsets lie between traces."""
+"""Two ways to reach missing near offsets by a gather's symmetry about zero offset."""
 
 import numpy as np
 from scipy import spatial
@@ -7,6 +7,7 @@ from flowcore import Window
 
 _MISFIT = 0.5  # cells, beyond which offset is no linear function of position
 _FARTHEST = 40  # cells from a target, beyond which an image tells nothing
+_NEAREST = 24  # traces, from which events are followed to their apex
 
 
 def mirror_images(window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -27,6 +28,21 @@ def mirror_images(window: Window) -> tuple[np.ndarray, np.ndarray]:
     distance = spatial.KDTree(targets[inner]).query(images)[0]
     rows = np.flatnonzero(beyond.any(axis=1) & (distance < _FARTHEST))
     return rows, images[rows]
+
+
+def straightened(
+    offsets: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The rows of the nearest traces, those of the targets nearer still, and the places of both.
+
+    Offsets are in cells. The places grow as their square round zero, where that makes a hyperbola
+    straight, and in step with them further out.
+    """
+    rows = np.argsort(abs(offsets), kind="stable")[:_NEAREST]
+    nearest = abs(offsets[rows[0]])
+    inner = np.flatnonzero(abs(wanted) < nearest - 0.5)
+    own, others = (np.hypot(x, nearest)[:, None] for x in (offsets[rows], wanted[inner]))
+    return rows, inner, (own, others)
 
 
 def _offset_in_cells(window: Window) -> np.ndarray | None:

@@ -1,6 +1,9 @@
 """The plane waves along one axis, and the correlation between traces that their weights imply."""
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 
 _KEPT = 8_000_000  # entries of the tables that are kept for patches of the same geometry: 64 MB
 
@@ -53,6 +56,18 @@ class Lags:
         self.parts = [index[first] for _, index in by_axis]
         """For each axis, the place in `values` of each distinct vector."""
 
+    def sum_pairs(self, values: np.ndarray) -> np.ndarray:
+        """Complex (pairs, ...) summed into one row for each distinct vector."""
+        return _sum(self._members[-1], values)
+
+    def sum_along(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """Complex (distinct vectors, ...) summed into one row for each lag along an axis."""
+        return _sum(self._members[axis], values)
+
+    @cached_property
+    def _members(self) -> list[sparse.csc_array]:
+        return [_members(labels) for labels in (*self.parts, self.of_pair)]
+
 
 def correlation(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(lags, frames, frequencies): the sum of a table's waves under (frames, slopes) weights."""
@@ -60,8 +75,11 @@ def correlation(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return flat.view(np.complex64).reshape(len(weights), *table.shape[1:]).swapaxes(0, 1)
 
 
-def sum_by(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Complex `values` summed along the first axis, into one row for each label."""
-    members = (np.arange(labels.max() + 1)[:, None] == labels).astype(np.float32)
+def _members(labels: np.ndarray) -> sparse.csc_array:
+    """(labels, items): one where an item has the label."""
+    return sparse.csc_array((np.ones(len(labels), np.float32), labels, np.arange(len(labels) + 1)))
+
+
+def _sum(members: sparse.csc_array, values: np.ndarray) -> np.ndarray:
     flat = members @ values.reshape(len(values), -1).view(np.float32)
     return flat.view(np.complex64).reshape(-1, *values.shape[1:])

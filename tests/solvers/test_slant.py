@@ -7,7 +7,6 @@ import flowcore
 from flowcore import Points, Window
 from flowcore.testing import check_solver
 from flowcore_slant import Slant
-from flowcore_slant.patch import _invert
 from flowcore_slant.symmetry import mirror_images
 
 DT = 0.004
@@ -104,6 +103,13 @@ def test_the_predicted_error_grows_into_a_hole():
     assert error[24] > error[19] > error[17] and error[24] > 5 * error[10]
 
 
+@pytest.mark.parametrize(
+    ("live", "traces"), [(CELLS % 4 == 0, 8), (abs(CELLS - 24) > 3, 12), (CELLS > 3, 12)]
+)
+def test_patches_grow_where_the_gaps_are_wide_beside_the_trace_interval(live, traces):
+    assert fill(hyperbolas(CELLS), live, iterations=1).notes["traces"] == traces
+
+
 def test_near_offsets_are_reached_by_symmetry():
     truth, live = hyperbolas(CELLS + 1), CELLS >= 8
     window = with_offsets(Window.from_volume(truth, DT, live=live), lambda x: 25 * (x[:, 0] + 1))
@@ -136,11 +142,7 @@ def test_nothing_is_mirrored_where_it_cannot_help(live, offset):
     assert not len(mirror_images(window)[0])
 
 
-def test_the_small_inverses_equal_numpys():
-    rng = np.random.default_rng(0)
-    root = rng.standard_normal((7, 5, 3)) + 1j * rng.standard_normal((7, 5, 3))
-    signal, noise = root @ root.conj().swapaxes(1, 2), rng.uniform(0.1, 1, (7, 5))
-    lower = signal[:, *np.tril_indices(5)].T.astype(np.complex64)
-    inverse = _invert(lower, np.arange(15), noise.T.astype(np.float32))
-    expected = np.linalg.inv(signal + noise[..., None] * np.eye(5))
-    np.testing.assert_allclose(inverse.transpose(2, 0, 1), expected, atol=1e-3)
+@pytest.mark.parametrize("traces", [12, 24])
+def test_large_patches_of_clean_data_stay_stable_in_single_precision(traces):
+    truth, live = hyperbolas(CELLS + 1), CELLS >= 4
+    assert quality(truth[live], fill(truth, live, traces=traces).data[live]) > 30
