@@ -177,6 +177,8 @@ class Pieces:
         if chosen is None:
             votes = [each["select"]["index"] for each in _patch_notes(both) if "select" in each]
             chosen = self.completion.sweep.solvers[max(votes or [0], key=votes.count)]
+        if isinstance(both.state, Solver):
+            chosen = both.state
         try:
             rest = replace(window.withhold(withheld), rng=rng)
             trial = self.in_time_windows(partial(solve, chosen), rest)

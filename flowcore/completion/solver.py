@@ -43,7 +43,9 @@ class Estimate:
     penalty: float | None = None
     """The complexity that the solver minimises, for the L-curve."""
     state: Any = None
-    """Anything that helps the next candidate of a sweep, which gets it as `Window.warm`."""
+    """Anything that helps the next candidate of a sweep, which gets it as `Window.warm`.
+    A solver that tries others may give the `Solver` that it settled on, and the engine then
+    measures the window's quality with that, without a second search."""
     choices: tuple[Choice, ...] = ()
     """One for each part of the window in which the solver chose among others."""
 

@@ -1,13 +1,31 @@
 """Runs the chosen solvers on the window, and says what was chosen and how well it predicts."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import PrivateAttr
 
-from flowcore import Choice, Estimate, Window
+from flowcore import Choice, Estimate, Solver, SolverError, Window
 from flowcore_auto import blend, folds, matching
 from flowcore_auto.comparison import Comparison
+
+
+class Settled(Solver):
+    """The blend that `auto` chose for a window, to be run on a part of it without a new search."""
+
+    name: ClassVar[str] = "auto"
+    scattered: ClassVar[bool] = True
+    weighted: ClassVar[bool] = True
+
+    _members: dict[str, Solver] = PrivateAttr()
+    _weights: np.ndarray = PrivateAttr()
+
+    def solve(self, window: Window) -> Estimate:
+        comparison = Comparison(dict(self._members), {})
+        if estimate := run_blend(comparison, list(self._members), self._weights, window):
+            return estimate
+        raise SolverError(f"a member of auto's blend failed: {comparison.dropped}")
 
 
 def run_blend(
@@ -42,7 +60,9 @@ def run_blend(
         importance = [shares[label] + 1e-6 for label in errors]
         error = np.average(list(errors.values()), axis=0, weights=importance).astype(np.float32)
     choice = Choice(chosen, dict(comparison.scores), rounded, misfits)
-    return Estimate(total, error=error, notes=notes, choices=(choice,))
+    settled = Settled()
+    settled._members, settled._weights = {x: comparison.solvers[x] for x in members}, weights
+    return Estimate(total, error=error, notes=notes, state=settled, choices=(choice,))
 
 
 def energy_shares(weights: np.ndarray, window: Window) -> list[float]:

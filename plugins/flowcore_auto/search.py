@@ -19,10 +19,10 @@ _PRECISION_DB = 0.3  # the standard error of the holdout figure at which no more
 _EXACT = 1e-4  # a share of the energy: so small an error needs no second look
 _CLEARLY = 3.0  # standard errors
 
-# Built-in solvers that need one model to hold across the window. On one axis they win only on
-# clean, straight events, and they take up to half a minute to compile.
+# Built-in solvers that need one model to hold across the window. On one or two axes they win
+# only on clean, straight events, and compiling them takes longer than filling a gather.
 _GLOBAL = ("mssa", "mwni", "pmf", "pocs", "tnn")
-_CLEAN_DB = 20.0  # on withheld traces, which field gathers do not reach
+_CLEAN_DB = 20.0  # on withheld traces, which field gathers seldom reach
 # Those that tell a wave from its alias, the surer first.
 _UNALIASING = ("slant", "wiener")
 _INFORMATIVE_DB = 3.0  # below this, returning nothing is about as good as any answer
@@ -55,7 +55,7 @@ def cross_validate(comparison: Comparison, window: Window, listed: bool) -> np.n
         labels = _best_on_excerpts(comparison, labels, window)
     comparison.begin(labels, first)
     clean = comparison.best_score() > _CLEAN_DB
-    if not comparison.errors or (line and clean and not lattice):
+    if not comparison.errors or (clean and not lattice and folds.long_axes(window) <= 2):
         comparison.enter([label for label in reserve if label in comparison.solvers], first)
     if large and not lattice:
         comparison.reconsider(first)
@@ -79,11 +79,14 @@ def cross_validate(comparison: Comparison, window: Window, listed: bool) -> np.n
 def _unlikely(comparison: Comparison, window: Window, lattice: bool) -> list[str]:
     """The built-in solvers that are not expected to win on such a window."""
     names: tuple[str, ...] = ()
-    if folds.long_axes(window) <= 1:
-        names = (*_GLOBAL, "kriging") if lattice else _GLOBAL
-    elif window.velocity is not None and folds.is_binned(window) and folds.long_axes(window) > 2:
+    axes, binned = folds.long_axes(window), folds.is_binned(window)
+    if axes <= 1 or (axes == 2 and (lattice or not is_large(window))):
+        names = (*_GLOBAL, "kriging") if lattice and axes <= 1 else _GLOBAL
+    elif window.velocity is not None and binned and axes > 2:
         # Prestack traces lose too much in being moved to the centres of their offset tiles.
         names = _GLOBAL
+    if window.velocity is None and not binned and axes <= 2:
+        names += ("dmo",)  # gathers as recorded, whose events it takes to be flat
     return [label for label, solver in comparison.solvers.items() if solver.name in names]
 
 

@@ -304,3 +304,30 @@ def test_a_window_where_the_choice_does_badly_is_reconsidered(install, later):
     install(stranger("fickle", later), stranger("steady", noisy(0.1, 3)))
     estimate = flowcore.solve(auto, window_of())
     assert estimate.notes["reconsidered"] and estimate.notes["solver"] == "steady"
+
+
+@pytest.mark.parametrize(("noise", "tried"), [(0.5, False), (0, True)])
+def test_on_two_axes_the_global_solvers_wait_for_clean_data(install, noise, tried):
+    install(stranger("wiener", noisy(noise, 2)), stranger("pmf", noisy(1, 3)))
+    assert ("pmf" in flowcore.solve(Auto(), window_of()).notes["scores"]) == tried
+
+
+def test_dmo_is_left_out_of_gathers_as_recorded(install):
+    install(stranger("wiener", noisy(0.5, 2)), stranger("dmo", noisy(0.2, 3)))
+    assert flowcore.solve(Auto(), window_of()).notes["solver"] == "wiener"
+    corrected = replace(window_of(), velocity=np.full(200, 2000.0))
+    assert flowcore.solve(Auto(), corrected).notes["solver"] == "dmo"
+
+
+def test_a_flow_measures_the_chosen_blend_without_a_second_search(install, tmp_path):
+    good, poor = [], []
+    install(stranger("good", noisy(0.1, 2), good), stranger("poor", noisy(2, 3), poor))
+    np.save(tmp_path / "in.npy", TRUTH * LIVE[..., None])
+    stages = [
+        {"read": {"path": str(tmp_path / "in.npy"), "dt": DT}},
+        {"complete": {"solver": Auto(), "measure": True, "robust": False}},
+        {"write": {"path": str(tmp_path / "out.npy")}},
+    ]
+    record = flowcore.run({"stages": stages, "report": False}, jobs=1)
+    assert len(poor) == 1 and len(good[-1].traces) < len(good[-2].traces) == LIVE.sum()
+    assert record["holdout_db"] == pytest.approx(20, abs=0.5)
