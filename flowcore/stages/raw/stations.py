@@ -82,7 +82,7 @@ class Stations:
         return scatter
 
     def trend(self, step: float) -> Callable[[np.ndarray], np.ndarray]:
-        """A symmetric smoother of (stations, n) values, through knots so far apart for each kind."""
+        """A symmetric smoother of (stations, n) values, with knots so far apart."""
         cell, within = np.divmod((self.places - self.places.mean(axis=0)) / step, 1)
         # Quadratic B-splines, which sum to one: three along each axis reach a station.
         pieces = np.stack([(1 - within) ** 2 / 2, 0.5 + within * (1 - within), within**2 / 2])
