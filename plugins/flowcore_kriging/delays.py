@@ -7,6 +7,8 @@ from flowcore import Window
 from flowcore.numerics import Frames
 
 _SHORTEST_HOP = 4  # samples: a shorter frame has too few frequencies to show a delay
+# An event at the edge of a frame is fitted worst. With this much, each is near the middle of one.
+_OVERLAP = 2 / 3
 
 
 def frames_of(window: Window, seconds: float) -> tuple[Frames, np.ndarray]:
@@ -19,7 +21,7 @@ def frames_of(window: Window, seconds: float) -> tuple[Frames, np.ndarray]:
     size = 2 * fft.next_fast_len(max(_SHORTEST_HOP, hop), real=True)
     margin = 0.5 / (transform.length * window.dt)  # a frequency stands for half a bin each way
     band = window.frequencies[0] - margin, window.frequencies[-1] + margin
-    frames = Frames(transform.length, window.dt, size, band, overhang=True)
+    frames = Frames(transform.length, window.dt, size, band, overlap=_OVERLAP, overhang=True)
     return frames, (2 * np.pi * frames.frequencies).astype(np.float32)
 
 
