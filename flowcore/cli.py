@@ -33,7 +33,10 @@ Jobs = Annotated[
 Interval = Annotated[
     float | None, typer.Option(help="Sample interval in seconds, if the file does not give it.")
 ]
-Velocity = Annotated[Path | None, typer.Option(help="A table of time and RMS velocity.")]
+Velocity = Annotated[
+    str | None,
+    typer.Option(metavar="FILE|NUMBER|none", help="RMS velocities. Default: picked, if needed."),
+]
 Keyed = list[str] | None
 
 
@@ -70,12 +73,7 @@ def check(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
 def fill(
     input: Annotated[list[Path], typer.Argument(help="One file or more, or a quoted pattern.")],
     output: Path,
-    velocity: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE|NUMBER|none", help="RMS velocities. Default: picked, if needed."
-        ),
-    ] = None,
+    velocity: Velocity = None,
     stack: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the stack of the result.")
     ] = None,
@@ -203,8 +201,8 @@ def compare(
     """Score and time several solvers on your data, with the same traces withheld."""
     from flowcore.commands.compare import compare
 
-    table, page = velocity and velocity.expanduser(), output and output.expanduser()
-    compare(input.expanduser(), _variables(settings), table, dt, solvers, windows, page, jobs)
+    page = output and output.expanduser()
+    compare(input.expanduser(), _variables(settings), velocity, dt, solvers, windows, page, jobs)
 
 
 @app.command()
@@ -235,7 +233,7 @@ def new_plugin(
 
 @app.command()
 def demo(folder: Annotated[Path, typer.Argument()] = Path("demo"), jobs: Jobs = None) -> None:
-    """Make a small survey, reconstruct it, and show the quality."""
+    """Make raw land shots, take them to gathers and a stack, and show the quality."""
     from flowcore.commands.demo import demo
 
     demo(folder.expanduser(), jobs)

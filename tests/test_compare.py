@@ -59,7 +59,8 @@ def installed(monkeypatch, tmp_path):
     theirs = {each.name: each for each in (Mean, Half, Broken, Needy, Unsuited)}
     for name, solver in theirs.items():
         monkeypatch.setitem(registry().classes["solver"], name, solver)
-    monkeypatch.setattr(compare, "solvers", lambda: theirs)
+    for module in (compare, trials):
+        monkeypatch.setattr(module, "solvers", lambda: theirs)
     monkeypatch.chdir(tmp_path)
     SEEN.clear()
     live = np.random.default_rng(0).random((20, 10, 1)) < 0.7
@@ -114,11 +115,11 @@ def test_shot_records_with_a_velocity(command, tmp_path):
     source, receiver, *_ = spread()
     segy(tmp_path / "in.sgy", reflection(source, receiver), geometry(source, receiver))
     (tmp_path / "v.txt").write_text("0 2000")
-    plain, flat = (
+    plain, flat, same, picked = (
         rows(command("compare", "in.sgy", "--solvers", "mean", "-j", 1, *more)[1])["mean"][0]
-        for more in ((), ("--velocity", "v.txt"))
+        for more in (*(("--velocity", each) for each in ("none", "v.txt", 2000)), ())
     )
-    assert float(flat) > float(plain) + 6
+    assert flat == same and min(float(flat), float(picked)) > float(plain) + 6
 
 
 def test_compiling_is_not_counted(monkeypatch):

@@ -13,6 +13,7 @@ from flowcore.completion.solver import Solver
 from flowcore.errors import InputError, SolverError
 from flowcore.filling.options import FillOptions
 from flowcore.flow.model import Flow, load_flow, validate_flow
+from flowcore.parameters import validated
 from flowcore.registry import registry, solvers
 from flowcore.report.destination import require_destination
 from flowcore.report.record import completions
@@ -26,7 +27,7 @@ from flowcore.terminal import say, say_table
 def compare(
     path: Path,
     variables: dict[str, str],
-    velocity: Path | None,
+    velocity: str | None,
     dt: float | None,
     names: str | None,
     windows: int,
@@ -45,7 +46,8 @@ def compare(
                 raise InputError(
                     f"{path} solves nothing. Add `complete`, where solvers are to run."
                 )
-            inputs = [*plan.dataset.source.paths, *([velocity] if velocity else [])]
+            table = Path(velocity or "").expanduser()
+            inputs = [*plan.dataset.source.paths, *[table] * table.is_file()]
             pool.once(lambda: require_destination(output, ".html", inputs))
             budget = budget_of(solving[0])
             if isinstance(pool, LocalPool) and jobs is None:
@@ -63,7 +65,7 @@ def _named(names: str) -> list[type[Solver]]:
 
 
 def _flow(
-    path: Path, variables: dict[str, str], velocity: Path | None, dt: float | None, pool: Pool
+    path: Path, variables: dict[str, str], velocity: str | None, dt: float | None, pool: Pool
 ) -> Flow:
     if path.suffix.lower() in (".yaml", ".yml"):
         if velocity or dt is not None:
@@ -76,7 +78,8 @@ def _flow(
         raise InputError(f"NAME=VALUE sets the vars of a flow, and {path} is not a .yaml file.")
     # The flow is only planned: its solver is never run, and its output never written.
     solver = "auto" if "auto" in solvers() else next(iter(solvers()), "auto")
-    options = FillOptions(velocity=velocity, solver=solver, read={} if dt is None else {"dt": dt})
+    reading = {} if dt is None else {"dt": dt}
+    options = validated(FillOptions, velocity=velocity, solver=solver, read=reading)
     proposal = pool.once(lambda: proposed(path, options))
     for reason in proposal.reasons if pool.leads else ():
         say(reason)
