@@ -4,9 +4,9 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,8 @@ from flowcore.flow.memory import Given, Kept
 from flowcore.flow.model import Flow, validate_flow
 from flowcore.geometry.grid import Grid
 from flowcore.parameters import validated
-from flowcore.report.record import completions
+from flowcore.report.record import RunRecord, completions
+from flowcore.report.verdict import graded, kept_instead
 from flowcore.running import planned, run_aside
 from flowcore.runtime.pool import Pool
 from flowcore.runtime.workers import one_blas_thread
@@ -34,17 +35,17 @@ from flowcore.stages.read import Read
 File = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Filled:
     """What `fill` returns. `numpy.asarray` gives its samples in the shape of its grid."""
 
-    traces: Traces = field(repr=False)
-    record: dict[str, Any] = field(repr=False)
+    traces: Traces
+    record: dict[str, Any]
     """The run record."""
     reasons: list[str]
     """What `fill` chose, and why."""
-    _grid: Grid | None = field(repr=False)
-    _like: Any = field(repr=False)
+    _grid: Grid | None
+    _like: Any
     """The caller's DataArray, if there was one, and the name of its time."""
 
     @property
@@ -57,6 +58,12 @@ class Filled:
     def fold(self) -> np.ndarray:
         """For each trace, how many were recorded there: 0 marks a made one."""
         return self.traces.headers[fields.FOLD].astype(np.int32)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in self.record["traces"].items())
+        record = cast(RunRecord, self.record)
+        lines = [*self.reasons, graded(record), kept_instead(record), f"{counts} traces"]
+        return "\n".join(filter(None, lines))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         samples = self.to_xarray().data if self._like else self._shaped(self.traces.samples, 0)

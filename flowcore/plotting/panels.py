@@ -75,7 +75,8 @@ def counterpart(survey: Input, other: Panel) -> Panel | None:
         return None
     place = other.place
     if len(other.ends) and survey.source.positions != "none":
-        if len(np.unique(sample[names])) == 1 and len(sample) > _MOST_TRACES:
+        unset = not any(sample[name].any() for name in names)
+        if len(np.unique(sample[names])) == 1 and (len(sample) > _MOST_TRACES or unset):
             return None  # these headers mean nothing here
         wanted, least = other.ends[len(other.ends) // 2], np.inf
         for _, headers in _matches(survey, {}):

@@ -3,6 +3,7 @@
 import textwrap
 import warnings
 from pathlib import Path
+from typing import cast
 
 import matplotlib
 import numpy as np
@@ -70,7 +71,7 @@ def _draw_image(axes: Axes, chart: Chart, image: np.ndarray, shading: ScalarMapp
     axes.imshow(
         reduced(image).T,
         cmap=shading.cmap,
-        norm=shading.norm,
+        norm=cast(Normalize, shading.norm),
         extent=(chart.x.start, chart.x.stop, chart.y.start, chart.y.stop),
         origin="lower",
         aspect="auto",

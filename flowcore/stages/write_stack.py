@@ -42,9 +42,9 @@ class WriteStack(Stage):
             stage.check(before)
 
     def bind(self, dataset: Dataset, runtime: Runtime) -> Dataset:
-        binning = self.bin and Bin(
-            **{key: getattr(self.bin, key) for key in self.bin.model_fields_set}
-        )
+        binning: Stage | None = None
+        if self.bin:
+            binning = Bin(**{key: getattr(self.bin, key) for key in self.bin.model_fields_set})
         stack = dataset = dataset if binning else _ReadTwice(dataset, runtime)
         for stage in filter(None, (self.nmo, binning, Stack())):
             stack = stage.bind(stack, runtime)

@@ -71,6 +71,7 @@ def bound(data: Any, stages: Sequence[Any], dt: float | None = None) -> Dataset:
     """What these stages make of the data, ready to read."""
     content = {"stages": [Given(source_of(data, dt)), *stages]}
     run = Run(Pool(), Store(), resumes=False)
+    run.logs = False  # a check writes nothing, so each stage would be called idle
     dataset = fold(validate_flow(content, lambda _: "check", None), run)
     dataset.require()
     return dataset
