@@ -33,8 +33,11 @@ def test_a_second_run_compiles_nothing(tmp_path):
     stages = {"nmo": {"velocity": "v.txt"}}, TILES, {"complete": {"solver": "pmf"}}, "inverse_nmo"
     path = flow(tmp_path, {"read": {"path": "in.sgy"}}, *stages, {"write": {"path": "out.sgy"}})
     flowcore.run(path, jobs=1)
-    log = cli("run", path, "-j", 1, env=os.environ | {"NUMBA_DEBUG_CACHE": "1"}).stdout
-    assert "data loaded" in log and "data saved" not in log
+    again = cli("run", path, "-j", 1)
+    assert again.returncode == 0 and "Compiling" not in again.stderr
+    path = flow(tmp_path, {"read": {"path": "in.sgy"}}, stages[0], {"write": {"path": "out.sgy"}})
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    assert "Compiling" in cli("run", path, "-j", 1, env=cold).stderr
 
 
 def test_check_plans_without_writing(command, tmp_path):
@@ -248,5 +251,5 @@ def test_the_wheel_holds_the_product_and_nothing_else(tmp_path):
     assert all(
         name.startswith("flowcore") and not name.endswith((".nbi", ".pyc")) for name in names
     )
-    shipped = ["py.typed", "flows/demo.yaml", "commands/plugin_template/solver.py.in"]
+    shipped = ["py.typed", "flows/land.yaml", "commands/plugin_template/solver/plugin.py.in"]
     assert {f"flowcore/{name}" for name in shipped} | {"flowcore_pmf/__init__.py"} <= set(names)

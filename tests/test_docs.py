@@ -1,54 +1,137 @@
 """The manual is true: its examples run, its reference is current, and its links lead somewhere."""
 
+import json
 import re
 import runpy
-import shlex
+import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import flowcore
-from flowcore import diagnostics, hooks, numerics, testing, toolkit
-from making import ROOT
+from flowcore import diagnostics, headers, hooks, numerics, testing, toolkit
+from making import BIN, ROOT
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+EXAMPLES = runpy.run_path(DOCS / "examples.py", run_name="examples")
 
 
-@pytest.mark.parametrize("page", ["first-survey", "flows", "python", "plugins"])
-def test_the_examples_run(page, command, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"^```(sh|yaml|python)\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.M | re.S
-    )
-    assert blocks
-    names, unused = {"__name__": __name__}, set()
-    for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-        elif language == "yaml":
-            unused.add(name := code.split()[1])
-            (tmp_path / name).write_text(code)
-        for line in code.splitlines() if language == "sh" else ():
-            program, *arguments = shlex.split(line, comments=True)
-            status, out, err = command(
-                *arguments, *["-j", 1] * (arguments[0] in ("run", "fill", "demo"))
-            )
-            assert (program, status) == ("flowcore", 0), err
-            unused -= set(arguments)
-            if arguments[0] == "demo":
-                before, after = map(float, re.findall(r"(?:Before|After): +(\S+) dB", out))
-                assert after > max(20, before + 10)
-                assert (tmp_path / "demo/before_after.png").read_bytes().startswith(b"\x89PNG")
-    for name in unused:
-        assert flowcore.run(name, jobs=1)["traces"]["made"] > 0
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Runs a page's commands, sees that they draw its picture, and gives what they printed."""
+
+    def run(page):
+        monkeypatch.chdir(tmp_path)
+        printed = EXAMPLES["run"](page)
+        for name in re.findall(r"\(images/(.*?)\)", (DOCS / f"{page}.md").read_text()):
+            assert next(tmp_path.rglob(name)).read_bytes().startswith(b"\x89PNG")
+        return printed
+
+    return run
+
+
+def quality(traces):
+    """Against the true signal, from 0.15 s on, where it starts."""
+    truth = EXAMPLES["QUIET"].signal(traces.source, traces.receiver)
+    return diagnostics.quality_db(truth[:, 38:], traces.samples[:, 38:])
+
+
+def made(traces):
+    return traces[(traces.headers[headers.FOLD] == 0) & traces.samples.any(axis=1)]
+
+
+def record(output):
+    return json.loads(Path(f"{output}.run.json").read_text())
+
+
+def test_the_demo_takes_raw_shots_to_gathers_and_a_stack(follow, command, tmp_path):
+    printed = follow("first-survey")
+    before, after = map(float, re.findall(r"(?:Before|After): +(\S+) dB", printed))
+    assert before < 0 and after > 14
+    for finding in (
+        "Ground roll: slow",
+        "Velocities: picked",
+        "Statics: the stations have",
+        "Good.",
+    ):
+        assert finding in printed
+    count = len(flowcore.read("demo/gathers.sgy"))
+    assert sum(record("demo/gathers.sgy")["traces"].values()) == count
+    assert re.search(r"^\$ (.*)", printed, re.M)[1] in (DOCS / "first-survey.md").read_text()
+
+    (tmp_path / "shots.sgy").write_text("mine")
+    assert command("demo", ".")[0] == 2 and (tmp_path / "shots.sgy").read_text() == "mine"
+
+
+def test_regularising(follow):
+    follow("regularise")
+    filled = made(flowcore.read("gathers.sgy"))
+    assert len(filled) > 5 * len(flowcore.read("land.sgy")) and quality(filled) > 10
+
+
+def test_upsampling(follow):
+    follow("upsample")
+    dense, near = flowcore.read("dense.sgy"), flowcore.read("near.sgy")
+    assert len(dense) == 4 * 31 and quality(made(dense)) > 20
+    assert np.allclose(near.offset, 12.5 * np.arange(39), atol=0.05)
+    assert quality(near[near.offset < 99]) > 6
+
+
+def test_filling_dead_traces(follow):
+    follow("dead-traces")
+    given, whole = flowcore.read("spread.sgy"), flowcore.read("whole.sgy")
+    live = given.samples.any(axis=1)
+    assert np.array_equal(whole.samples[live], given.samples[live]) and quality(whole[~live]) > 18
+
+
+def test_starting_from_raw_records(follow):
+    follow("raw-records")
+    stack = flowcore.read("stack.sgy")
+    assert quality(flowcore.read("raw.sgy")) < 0 and quality(stack[16:-16]) > 6
+
+
+def test_the_notebook(follow):
+    printed = follow("notebook")
+    assert printed.index("wiener ") < printed.index("nearest ") and "\nGood. " in printed
+    assert quality(made(flowcore.read("filled.sgy"))) > 15
+
+
+@pytest.mark.skipif(not (BIN / "mpiexec").exists(), reason="the mpich extra is not installed")
+def test_running_under_mpi(follow):
+    follow("clusters")
+    run = record("gathers.sgy")
+    assert run["workers"]["kind"] == "mpi" and run["windows"] > 1
+    assert quality(made(flowcore.read("gathers.sgy"))) > 8
+
+
+@pytest.mark.parametrize("page", ["flows", "python", "plugins"])
+def test_the_other_examples_run(page, follow, tmp_path):
+    follow(page)
+    outputs = [*tmp_path.glob("*.sgy"), *tmp_path.glob("*.npy")]
+    assert outputs and all(flowcore.read(each, dt=0.004).samples.any() for each in outputs)
+
+
+def test_the_example_flow_runs(tmp_path):
+    flowcore.write(tmp_path / "shots.sgy", EXAMPLES["land"]())
+    (tmp_path / "velocity.txt").write_text("0 1800\n1 2800")
+    flowcore.run(shutil.copy(ROOT / "flows/land.yaml", tmp_path), {"solver": "kriging"}, jobs=1)
+    assert quality(made(flowcore.read(tmp_path / "out/gathers.sgy"))) > 8
 
 
 @pytest.mark.parametrize(
-    ("page", "example"), [("plugins", "GatherStage"), ("plugins", "Format"), ("python", "compare")]
+    ("page", "example"),
+    [("plugins", "GatherStage"), ("plugins", "Format"), ("notebook", "compare")],
 )
 def test_an_example_is_short(page, example):
-    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / f"{page}.md").read_text(), re.M | re.S)
-    assert len(next(code for code in blocks if f"flowcore.{example}" in code).splitlines()) < 30
+    blocks = [code for _, code in EXAMPLES["blocks"](page) if f"flowcore.{example}" in code]
+    assert len(blocks[0].splitlines()) < 30
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text()))
+    assert {page.name for page in DOCS.glob("*.md")} <= linked
 
 
 def test_the_reference_is_current():

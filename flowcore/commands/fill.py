@@ -20,6 +20,7 @@ from flowcore.formats.opening import open_source, require_file
 from flowcore.parameters import validated
 from flowcore.registry import registry
 from flowcore.running import run_flow
+from flowcore.runtime.pool import Pool
 from flowcore.runtime.workers import open_pool
 from flowcore.stages.read import Read
 from flowcore.terminal import printable, say
@@ -33,7 +34,14 @@ _OPTIONS = {
 
 
 def fill(sources: Sequence[Path], output: Path, options: FillOptions, jobs: int | None) -> None:
-    with open_pool(jobs, shows_progress=True) as pool, _pointing_to_options():
+    with open_pool(jobs, shows_progress=True) as pool:
+        fill_on(pool, sources, output, options, fixed=jobs is not None)
+
+
+def fill_on(
+    pool: Pool, sources: Sequence[Path], output: Path, options: FillOptions, fixed: bool
+) -> None:
+    with _pointing_to_options():
         pool.once(lambda: _spare_the_last(sources, output))
         registry().find("solver", options.solver)
         proposal = pool.once(lambda: proposed(sources, options, output))
@@ -45,7 +53,7 @@ def fill(sources: Sequence[Path], output: Path, options: FillOptions, jobs: int 
         for reason in proposal.reasons if pool.leads else ():
             say(reason)
         # Saved once the flow is known to be sound, so that a refusal leaves nothing behind.
-        record = run_flow(flow, pool, jobs is not None, lambda: _save(stages, proposal, saved))
+        record = run_flow(flow, pool, fixed, lambda: _save(stages, proposal, saved))
         if pool.leads:
             summarise(record)
 
