@@ -68,8 +68,8 @@ def validated(model: type[Model], **given: Any) -> Model:
         return model.model_validate(given)
     except ValidationError as error:
         problem = error.errors()[0]
+        message = problem["msg"].removeprefix("Value error, ")
         if not problem["loc"]:
-            raise InputError(problem["msg"].removeprefix("Value error, ")) from None
-        raise InputError(
-            f"{problem['loc'][0]} is {problem['input']!r}. {problem['msg']}."
-        ) from None
+            raise InputError(message) from None
+        message = message[:1].upper() + message[1:] + "." * (not message.endswith((".", "?")))
+        raise InputError(f"{problem['loc'][0]} is {problem['input']!r}. {message}") from None

@@ -132,6 +132,13 @@ def test_feathered_cables_keep_to_their_own_rows(tmp_path):
     assert len(out.samples) == len(shot) and (out["uint1"] == 1).all()
 
 
+def test_shots_that_were_recorded_twice_are_averaged_and_not_laid_end_to_end(tmp_path):
+    headers = {name: np.resize(each, 2 * len(SHOT)) for name, each in (towed() | NUMBERS).items()}
+    path = segy(tmp_path / "in.sgy", noise(2 * len(SHOT), 8), headers)
+    proposal = proposed(path, FillOptions(velocity="none"))
+    assert proposal.bin["axes"] == BY_NUMBER and "50.0% merged" in proposal.reasons[0]
+
+
 def test_nodes_without_numbers_get_a_cell_each(tmp_path):
     path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8), NODES)
     assert "none merged" in proposed(path, FillOptions(velocity="none")).reasons[0]

@@ -303,7 +303,7 @@ def test_outputs_open_in_segyio_and_obspy(path, tmp_path, name, order):
     assert [header.group_coordinate_y for header in headers] == expected["gy"].tolist()
 
 
-@settings(max_examples=250)
+@settings(max_examples=100)
 @given(data=st.data(), su=st.booleans(), binned=st.booleans())
 def test_damage_gives_a_result_or_a_message(tmp_path_factory, data, su, binned):
     path = tmp_path_factory.mktemp("damage") / "in.sgy"

@@ -49,6 +49,9 @@ BY_CDP = [
     "HANDVEL 100\n0 1800 800 2000\nHANDVEL 400\n100 2400 400 2500\n900 2600\nEND\n",
     "* line 7\nHANDVEL100\n0.0000001800.000800.00002000.000\nHANDVEL400\n" + SECOND,
     f"VFUNC   100\n{FIRST}\nvfunc 400\n{SECOND}",
+    f"*VFUNC 100\n0 1800 800 2000\n*VFUNC 400\n{SECOND}",
+    "CDP 100\n0 1800 800 2000\nCDP 400\n100 2400 400 2500\n900 2600\n",
+    "# VFUNC\n100 0 1800\n100 800 2000\n400 100 2400\n400 400 2500\n400 900 2600\n",
     "CDP TIME VEL\n100 0 1800\n    800 2000\n400 100 2400\n    400 2500\n    900 2600\n",
     "100,0,1800\n,800,2000\n400,100,2400\n,400,2500\n,900,2600\n",
     f"# CDP 100\n{FIRST}# CDP 400\n{SECOND}",
@@ -117,6 +120,8 @@ def test_what_a_table_says_of_itself(tmp_path, text, speed):
     ("text", "message"),
     [
         (FIRST + SECOND, "v.txt:3: time runs backwards"),
+        (f"100\n{FIRST}400\n{SECOND}", "like `CDP 100`"),
+        ("SPNT 1\nVELF 0 1800 800 2000\nSPNT 9\nVELF 0 1900 800 2100\n", "located by 'spnt'"),
         ("0 1500\n1000 2500\n500 2100\n1500 3100\n", "v.txt:3: time runs backwards"),
         ("800 2000\n\n0 1500\n400 1800\n", "v.txt:3: time runs backwards"),
         ("7 0 1800\n7 800 2000\n7 100 2400\n7 900 2600\n", "v.txt:3: time runs backwards"),
@@ -182,6 +187,13 @@ def test_the_keys_that_the_messages_name_work(tmp_path):
     assert found.locations.tolist() == [[1, 5], [2, 5]]
     found = picks(tmp_path, f"# SP 100\n{FIRST}# SP 400\n{SECOND}", located_by="cdp")
     assert same(found.functions, TWO) and found.locations.tolist() == [[100], [400]]
+
+
+def test_pairs_along_a_row_are_told_from_located_picks(tmp_path):
+    found = picks(tmp_path, "0 1500 500 2000\n1000 2500 1500 2800\n")
+    assert same(found.functions, [([0, 0.5, 1, 1.5], [1500, 2000, 2500, 2800])])
+    for text in ("1000 1500 1200 2000\n1000 1500 1500 2800", "x y t v\n10 1500 1200 2000"):
+        assert picks(tmp_path, text).functions[0][0][0] == 1.2
 
 
 def test_one_number():

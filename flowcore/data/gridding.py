@@ -201,7 +201,7 @@ def _refuse_if_huge(source: Source, table: HeaderTable, axes: tuple[Axis, ...]) 
     if cells <= min(MAX_CELLS, max(_ALWAYS_ALLOWED, MAX_CELLS_PER_TRACE * table.live)):
         return
     worst, unit = max(axes, key=lambda axis: axis.count), source.unit
-    advice = "Use a larger step, or leave out traces with wild headers by `where` in `read`."
+    advice = "Give `bin` a larger step, or leave out traces with wild headers by `where` in `read`."
     if worst.name in GEOMETRY_AXES and table.positions != "none":
         receivers = fields.positions(table.sample, table.positions)[1]
         apart = fitting.station_interval(receivers)

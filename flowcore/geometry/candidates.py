@@ -76,7 +76,7 @@ class Candidates:
         kind = f"traces in the file's order, {reason}"
         # Shot records laid end to end are no gather, however many traces the other axes merge.
         records = self._prestack and min(map(len, self._stations)) > 1
-        handicap = _LAST_RESORT * (8 if self._areal else 2 if records else 1)
+        handicap = _LAST_RESORT * (8 if self._areal or records else 1)
         return Candidate(kind, {FILE_ORDER: 1}, self.straight, handicap)
 
     def named(self, wanted: dict[str, float | None]) -> Candidate:

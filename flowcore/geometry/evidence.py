@@ -165,11 +165,12 @@ def judge(candidate: Candidate, probe: Probe, count: int) -> Verdict:
     if FILE_ORDER in steps:
         return Verdict(candidate, {FILE_ORDER: count}, 0, frame.live / count, candidate.handicap)
     lengths, lost = frame.lengths(steps), frame.lost(steps)
+    excused = min(lost, candidate.tolerated or 0)  # traces with the same headers never are
     if probe.hidden:
         cells = numbered(np.floor(frame.coordinates(steps, probe.headers) + 0.5))
         lost = max(lost, 1 - len(np.unique(cells)) / len(cells))
     fullness = min(1.0, frame.live * (1 - lost) / math.prod(lengths.values()))
-    cost = candidate.handicap + _MERGING * max(0, lost - (candidate.tolerated or 0))
+    cost = candidate.handicap + _MERGING * (lost - excused)
     cost += _ANY_MERGING * (lost > (candidate.tolerated or FEW))
     if candidate.tolerated is None:
         cost += _OVERREACH * frame.overreach(steps)

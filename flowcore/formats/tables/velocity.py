@@ -70,7 +70,7 @@ def _constant(speed: float, length_unit: str, unit: str | None) -> Picks:
     if not units.SLOWEST <= metric <= units.FASTEST:
         raise InputError(
             f"{speed:g} {unit} is not a seismic velocity. Give one from {units.SLOWEST} to "
-            f"{units.FASTEST:,} m/s, and `velocity_unit` if it is in another unit."
+            f"{units.FASTEST:,} m/s or, if it is in another unit, give `nmo` its `velocity_unit`."
         )
     function = np.zeros(1), np.array([metric / words.METRES[length_unit]])
     return Picks(Path(f"{speed:g}"), np.zeros((1, 0)), None, [function])

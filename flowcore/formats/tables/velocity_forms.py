@@ -1,6 +1,7 @@
 """Turns each text form of velocity functions into one table, with a row for each pick."""
 
 import re
+from bisect import bisect
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,8 @@ _WHAT = "velocity table"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _CARD = re.compile(r"\s*(HANDVEL|VFUNC)(?=\s*$|[\s,]*[-+\d])(.*)", re.IGNORECASE)
 _CARD_FIELD = 8  # columns; a number that fills its field touches the one before
+_PICK = {"time", "velocity"}
+_CONTRAST = 8  # the fastest RMS velocity of a function is at most this many times its slowest
 _NAMED_NUMBER = re.compile(rf"([a-z][a-z_ -]*?)(?: ?(?:no\.?|number|#))?[\s:=]*({_NUMBER})")
 _FILLER = re.compile(r"vel\w*|rms|nmo|stacking|picks?|analysis|for|at|of|the|new|next|cross|in")
 # These tell sunmo how to work, and say nothing about the velocities.
@@ -26,12 +29,23 @@ def read_velocity_table(path: Path) -> tuple[Table, list[str]]:
     contents = [uncommented(line) for line in lines]
     if any(re.search(r"\b[tv]nmo\s*=\s*[-+.\d]", line, re.IGNORECASE) for line in contents):
         return _su_parameters(path, lines, contents)
+    if not any(map(_CARD.match, contents)):  # some systems start a card as others do a comment
+        bare = [line.lstrip(" *#") for line in lines]
+        for i, card in enumerate(map(_CARD.match, bare)):
+            if card and re.fullmatch(r"[\s,]*\d[\d\s,.]*", card[2]):
+                contents[i] = bare[i]
     if any(map(_CARD.match, contents)):
         return _cards(path, lines, contents), []
     filled = [(n, line.strip()) for n, line in enumerate(contents, 1) if line.strip()]
     if len(filled) == 1 and re.fullmatch(_NUMBER, filled[0][1]):
         row = [0.0, *_numbers(path, filled[0][0], [filled[0][1]])]
         return _table(path, [row], [filled[0][0]], ["time", "velocity"], lines), []
+    alone = [(n, line) for n, line in filled if re.fullmatch(r"\d+", line)]
+    if len(alone) > 1 and len(alone) <= len(filled) / 2:
+        raise InputError(
+            f"{path}:{alone[0][0]}: {alone[0][1]} stands alone on its line. If it locates the "
+            f"picks below, say what it is, like `CDP {alone[0][1]}`; if it counts them, remove it."
+        )
     return _blocks(path, lines), []
 
 
@@ -134,7 +148,7 @@ def _blocks(path: Path, lines: list[str]) -> Table:
     """Columns, perhaps in blocks under headings such as `# CDP 100`, which become columns too."""
     headings = {n: found for n, line in enumerate(lines, 1) if (found := _heading(line))}
     rest = ["" if n in headings else line for n, line in enumerate(lines, 1)]
-    table = parse_table(path, rest, _WHAT, carry=True)
+    table = _in_pairs(path, rest, list(headings)) or parse_table(path, rest, _WHAT, carry=True)
     titles = [lines[n - 1].lower() for n in headings]
     table = replace(table, remarks="\n".join([table.remarks, *titles]))
     places: dict[int, dict[str, float]] = {}  # by the first row of each block
@@ -160,6 +174,36 @@ def _blocks(path: Path, lines: list[str]) -> Table:
         names=[*names, *(table.names or ["", ""])],
         maybe_thousands=[False] * len(names) + table.maybe_thousands,
     )
+
+
+def _in_pairs(path: Path, lines: list[str], headings: list[int]) -> Table | None:
+    """If rows hold several pairs of time and velocity, which must not pass for located picks."""
+    blocks: dict[int, list[tuple[int, list[float]]]] = {}
+    for number, line in enumerate(lines, 1):
+        cells = uncommented(line).upper().removeprefix("VELF").replace(", ", " ").split()
+        if cells and all(re.fullmatch(_NUMBER, cell) for cell in cells):
+            block = blocks.setdefault(bisect(headings, number), [])
+            block.append((number, _numbers(path, number, cells)))
+            if len(cells) % 2 or (len(block) > 1 and block[-1][1][0] <= block[-2][1][-2]):
+                return None
+        elif any(re.fullmatch(_NUMBER, cell) for cell in cells[:1]) or (blocks and cells):
+            return None
+        elif {role(word) for word in re.split(r"[\s,;]", line.lower())} - {""} > _PICK:
+            return None  # the columns have names, and one is a location
+    widths = [[len(row) for _, row in block] for block in blocks.values()]
+    # A location on a function's first row makes that row alone wider than the rest.
+    located = any(w[0] == 4 and w[1:] == [2] * len(w[1:]) and len(w) > 1 for w in widths)
+    if max(map(max, widths), default=0) < 4 or (located and not headings):
+        return None
+    rows, at = [], []
+    for block in blocks.values():
+        picks = np.concatenate([row for _, row in block]).reshape(-1, 2)
+        times, speeds = picks.T
+        if (np.diff(times) <= 0).any() or speeds.max() > _CONTRAST * speeds.min():
+            return None
+        rows += picks.tolist()
+        at += [number for number, row in block for _ in row[::2]]
+    return _table(path, rows, at, [], lines)
 
 
 def _heading(line: str) -> dict[str, float]:
