@@ -136,7 +136,24 @@ def test_shots_that_were_recorded_twice_are_averaged_and_not_laid_end_to_end(tmp
     headers = {name: np.resize(each, 2 * len(SHOT)) for name, each in (towed() | NUMBERS).items()}
     path = segy(tmp_path / "in.sgy", noise(2 * len(SHOT), 8), headers)
     proposal = proposed(path, FillOptions(velocity="none"))
-    assert proposal.bin["axes"] == BY_NUMBER and "50.0% merged" in proposal.reasons[0]
+    assert proposal.bin["axes"] == BY_NUMBER
+    assert (process(path, {"bin": proposal.bin})["uint1"] == 2).all()
+
+
+BARE = {name: each * (CHANNEL % 3 == 1) for name, each in towed().items()}
+
+
+@pytest.mark.parametrize("headers", [towed(), towed() | NUMBERS, BARE | NUMBERS])
+def test_zero_traces_mark_where_traces_are_wanted(tmp_path, headers):
+    path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8) * (CHANNEL % 3 == 1)[:, None], headers)
+    out = process(path, {"bin": proposed(path, FillOptions(velocity="none")).bin})
+    assert sorted(out["offset"]) == sorted(100 + 25 * CHANNEL)
+
+
+def test_zero_traces_that_have_no_place_are_pointed_out(tmp_path):
+    headers = BARE | {name: each * (CHANNEL % 3 == 1) for name, each in NUMBERS.items()}
+    path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8) * (CHANNEL % 3 == 1)[:, None], headers)
+    assert "384 zero traces" in " ".join(proposed(path, FillOptions(velocity="none")).reasons)
 
 
 def test_nodes_without_numbers_get_a_cell_each(tmp_path):

@@ -17,12 +17,16 @@ from flowcore.geometry.evidence import FILE_ORDER, Candidate, Probe, Verdict
 from flowcore.geometry.grid import GEOMETRY_AXES
 
 _PROBE, _PROBE_SAMPLES, _FEWEST = 1024, 2**20, 128
+# Dead traces mark places only if there is at least this many for each live one.
+_MARKERS = 0.1
 _NUMBERS = [name for name in MAIN_HEADERS if name not in (*fields.COORDINATES, "SourceGroupScalar")]
 
 
 class Choice(NamedTuple):
     best: Verdict
     runner_up: Verdict | None
+    markers: np.ndarray | None = None
+    """The headers of dead traces that mark places to fill, if there are many."""
 
 
 def choose(survey: Input, options: FillOptions, flattened: bool) -> Choice:
@@ -62,17 +66,20 @@ def choose(survey: Input, options: FillOptions, flattened: bool) -> Choice:
     having = [v for v in ranked if suits(v.candidate, upsampled) and v.lost <= ranked[0].lost]
     best = (having or ranked)[0]
     runner_up = next((v for v in ranked if set(v.lengths) != set(best.lengths)), None)
-    if options.onto is None and table.has(best.lengths) and markers.dtype == table.sample.dtype:
-        if (
-            marked := inference.with_markers(best.candidate, markers)
-        ).steps != best.candidate.steps:
-            best = judged(marked)
-        elif _blank_markers(best, table, markers):
-            best, runner_up = (
-                judged(candidates.file_order("in which zero traces mark places")),
-                best,
-            )
-    return Choice(best, runner_up)
+    if options.onto is not None or markers.dtype != table.sample.dtype:
+        return Choice(best, runner_up)
+    if FILE_ORDER in best.lengths or best.candidate.tolerated:  # bins collect what lies between
+        return Choice(best, runner_up)
+    if set(best.lengths) & set(GEOMETRY_AXES):
+        markers = markers[table.extent.judge(markers) == health.LIVE]
+    frame, steps = best.candidate.frame, best.candidate.steps
+    told = markers[frame.bearing.values(markers, tuple(steps)).any(axis=1)]
+    told = told if len(told) >= _MARKERS * len(table.sample) else told[:0]
+    if len(told) and (marked := inference.with_markers(best.candidate, told)).steps != steps:
+        return Choice(judged(marked), runner_up, told)
+    if _blank_markers(best, table, markers):
+        return Choice(judged(candidates.file_order("in which zero traces mark places")), best)
+    return Choice(best, runner_up, told if len(told) else None)
 
 
 def _proper(name: str) -> str:
@@ -116,7 +123,7 @@ def _near_the_centre(survey: Input, kind: fields.Positions) -> tuple[np.ndarray,
         if len(rows) > most:
             kept = np.flatnonzero(distances <= np.partition(distances, most - 1)[most - 1])[:most]
             rows, distances = rows[kept], distances[kept]
-        dead = chunk.headers[~live & chunk.placed & (chunk.status != health.AUXILIARY)]
+        dead = chunk.headers[~np.isin(chunk.status, (health.LIVE, health.AUXILIARY))]
         markers.append(dead[:: max(1, table.live // max(len(table.sample), _PROBE))].copy())
     return rows, np.concatenate(markers)
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import flowcore.headers as fields
+from flowcore.data import health
 from flowcore.data.input import Input
 from flowcore.errors import InputError, suggest
 from flowcore.filling.choice import choose
@@ -37,6 +40,16 @@ class Layout:
     @property
     def tiled(self) -> bool:
         return "midpoint_y" in self.lengths and "offset_y" in self.lengths
+
+
+class _Marked:
+    """The places that dead traces mark, as stations to reach."""
+
+    def __init__(self, headers: np.ndarray, positions: fields.Positions) -> None:
+        self._headers, self.count, self.positions = headers, len(headers), positions
+
+    def headers(self, rows: np.ndarray) -> np.ndarray:
+        return self._headers[rows]
 
 
 def lay_out(survey: Input, options: FillOptions, flattened: bool) -> Layout:
@@ -100,7 +113,7 @@ def _inferred(survey: Input, options: FillOptions, flattened: bool) -> Layout:
     source, table = survey.source, survey.headers
     if source.angles and options.onto is not None:
         raise InputError(source.angles)
-    best, runner_up = choose(survey, options, flattened)
+    best, runner_up, markers = choose(survey, options, flattened)
     steps = best.candidate.steps
     layout = Layout(dict(best.lengths), [f"Geometry: {best}."], {"axes": steps})
     layout.stacked = best.candidate.stacked
@@ -110,6 +123,16 @@ def _inferred(survey: Input, options: FillOptions, flattened: bool) -> Layout:
         layout.bin["crooked"] = True
     if best.candidate.turned:
         layout.bin["rotation"] = best.candidate.frame.bearing.rotation
+    if markers is not None and set(steps) & set(GEOMETRY_AXES):  # `bin` fits these to live traces
+        layout.bin, layout.lengths, *_ = reach(
+            survey, layout.bin, _Marked(markers, table.positions)
+        )
+    zeros = table.dead.get(health.CAUSES[health.ZERO], 0)
+    if markers is None and zeros > table.live / 4 and best.fullness > 0.95:
+        layout.reasons.append(
+            f"The headers of {zeros:,} zero traces give them no place on this grid. If they stand "
+            "for traces between the recorded ones, --upsample AXIS=N makes those."
+        )
     if len(steps) == 1 and set(steps) <= set(GEOMETRY_AXES):  # cells finer than an uneven gather
         layout.max_gap *= round(1 / best.fullness)
     layout.full = not table.dead and best.fullness > 1 - 0.5 / table.live

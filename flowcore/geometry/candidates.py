@@ -75,7 +75,9 @@ class Candidates:
     def file_order(self, reason: str) -> Candidate:
         kind = f"traces in the file's order, {reason}"
         # Shot records laid end to end are no gather, however many traces the other axes merge.
-        records = self._prestack and min(map(len, self._stations)) > 1
+        shots, receivers = map(len, self._stations)
+        records = self._prestack and min(shots, receivers) > 1
+        records = records and len(fitting.distinct(np.hstack(self._ends))) > 1.5 * shots
         handicap = _LAST_RESORT * (8 if self._areal or records else 1)
         return Candidate(kind, {FILE_ORDER: 1}, self.straight, handicap)
 

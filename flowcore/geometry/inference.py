@@ -14,8 +14,6 @@ from flowcore.geometry.grid import GEOMETRY_AXES
 _FINALISTS = 8
 # Fair axes differ by about this much in how alike their neighbours are. Each further tenth costs.
 _ALIKE, _UNLIKENESS = 0.15, 8
-# Dead traces mark places only if there is at least this many for each live one.
-_MARKERS = 0.1
 
 
 def rank(
@@ -55,8 +53,6 @@ def rank(
 def with_markers(candidate: Candidate, markers: np.ndarray) -> Candidate:
     """With finer steps, where dead traces stand evenly between the live ones to ask for more."""
     frame, steps = candidate.frame, dict(candidate.steps)
-    if len(markers) < _MARKERS * len(frame.sample) or evidence.FILE_ORDER in steps:
-        return candidate
     theirs, ours = (frame.coordinates(steps, each).T for each in (markers, frame.sample))
 
     def keep_to(cells: np.ndarray) -> bool:
@@ -64,7 +60,7 @@ def with_markers(candidate: Candidate, markers: np.ndarray) -> Candidate:
 
     for name, marked, recorded in zip(candidate.steps, theirs, ours, strict=True):
         fitting = (n for n in range(1, 17) if keep_to(n * marked) and keep_to(n * recorded))
-        if (parts := next(fitting, 1)) > 1:
+        if keep_to(recorded) and (parts := next(fitting, 1)) > 1:
             whole = name not in GEOMETRY_AXES and not steps[name] % parts
             steps[name] = int(steps[name]) // parts if whole else steps[name] / parts
     cells = math.prod(frame.lengths(steps).values())
