@@ -88,6 +88,31 @@ def test_noise_gets_warnings_and_neither_velocities_nor_statics(tmp_path):
     assert np.array_equal(Written(tmp_path / "o.sgy").samples, samples)
 
 
+def test_picks_that_stay_at_the_speed_of_water_are_doubted(tmp_path):
+    survey = source, receiver, *_ = line(12, 48, 3)
+    offset = np.hypot(*(receiver - source).T)[:, None]
+    samples = sum(ricker(TIMES - np.hypot(t, offset / 1500)) for t in EVENTS)
+    read = {"read": {"path": write(tmp_path, samples + 0.1 * noise(*samples.shape), survey)}}
+    record = run(tmp_path, read, "pick_velocity", "nmo", {"write": {"path": "o.sgy"}})
+    assert "may follow multiples" in record["warnings"][0]
+
+
+def test_a_remainder_that_cannot_be_filled_is_a_warning(tmp_path):
+    survey = line(12)
+    samples = reflections(*survey[:2]) * (TIMES > 0.3) + 5 * noise(384, 200) * (TIMES < 0.25)
+    samples[5::7] = 0
+    stages = [
+        {"read": {"path": write(tmp_path, samples, survey)}},
+        {"mute": {"top": [[0, 0.3]]}},
+        {"bin": {"axes": {"fldr": 1, "tracf": 1}}},
+        {"complete": {"solver": "wiener", "measure": True}},
+    ]
+    last = {"write": {"path": "o.sgy"}}
+    assert not run(tmp_path, *stages, last)["warnings"]
+    (warning,) = run(tmp_path, *stages, "fill_remainder", last)["warnings"]
+    assert "the muted part are filled poorly" in warning
+
+
 def test_flat_gathers_are_not_corrected_again(tmp_path):
     survey = line()
     path = write(tmp_path, reflections(survey[0], survey[0]) + 0.1 * noise(640, 200), survey)

@@ -59,7 +59,8 @@ def _velocities(picked: Picked) -> Figure:
     some = found.functions[:: len(found.functions) // _MOST_LINES + 1]
     lines = [Series(function, scan.times, colour=INKS[1], style="faint") for function in some]
     time = time_scale(picked.samples, picked.dt, picked.t0)
-    caption = f"The whole survey's spectrum, and the picks at {len(found.functions):,} places."
+    places = f" at {len(found.functions):,} places" * (len(found.functions) > 1)
+    caption = f"The whole survey's spectrum, and the picks{places}."
     if found.failure:
         caption = f"Nothing was picked: {found.failure}."
     chart = Chart("Velocity spectrum", x, time, lines, image, colours, width=420, height=380)

@@ -12,10 +12,11 @@ from flowcore.completion.restored import Restored
 from flowcore.data import ledger
 from flowcore.data.cells import Binned
 from flowcore.data.dataset import Dataset
+from flowcore.flow.chain import every_dataset
 from flowcore.flow.fingerprint import versions
 from flowcore.flow.model import Flow
 from flowcore.formats.segy.text import text_lines
-from flowcore.report.grading import Measures, measures
+from flowcore.report.grading import POOR_DB, Measures, measures
 from flowcore.runtime.budget import Budget
 from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable
@@ -146,7 +147,21 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
 
 def outcome_warnings(dataset: Dataset, run: Run) -> list[str]:
     solving = [text for each in completions(dataset) for text in _warnings(each, run)]
-    return [*_losses(dataset), *solving]
+    return [*_losses(dataset), *solving, *_remainders(dataset, run)]
+
+
+def _remainders(dataset: Dataset, run: Run) -> Iterator[str]:
+    """The verdict is on the reflections, and `fill_remainder` adds a second fill to them."""
+    for each in every_dataset(dataset):
+        if isinstance(each, Completed) and each not in dataset.lineage():
+            counts = run.meter.counts.get(each.key, {})
+            found = measures(each, counts)[0]
+            if found.get("expected_db", POOR_DB) < POOR_DB:
+                yield (
+                    "ground roll and the muted part are filled poorly, at about "
+                    f"{found['expected_db']:z.0f} dB; the verdict is on the rest. For that alone, "
+                    "remove `fill_remainder` from the flow."
+                )
 
 
 def _restored(dataset: Dataset) -> Restored | None:

@@ -48,8 +48,10 @@ def graded(record: RunRecord) -> str:
         return ""
     words = found["grade"].capitalize() + "."
     if "expected_db" in record:
+        made = any(each["traces"].get("made") for each in record["completions"])
+        subject = "The made traces should" if made else "A made trace would"
         words += (
-            f" The made traces should score about {record['expected_db']:z.0f} dB against the "
+            f" {subject} score about {record['expected_db']:z.0f} dB against the "
             "signal without its noise."
         )
     return words + (f" Likely cause: {found['cause']}. {found['advice']}" if found["cause"] else "")

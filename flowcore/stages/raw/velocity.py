@@ -18,6 +18,8 @@ _MOST_PLACES = 400
 # Moveout averages the earth over a spread, so spectra are pooled over this share of the offsets.
 _POOLED = 0.35
 _FEWEST_TRACES = 12
+# In m/s. Picks that never leave this range are more likely to be multiples than rock.
+_WATER = 1430, 1630
 
 
 class PickVelocity(Stage):
@@ -86,6 +88,12 @@ class Picked(View):
                 Path("the picks"), places, "xy" if places.shape[1] > 1 else "cdp", functions
             )
             self.field = VelocityField(picks, self.times, self.source, table.sample)
+            speeds = np.median(found.functions, axis=0) * metres(self.parent)
+            if _WATER[0] < speeds.min() and speeds.max() < _WATER[1]:
+                runtime.warn(
+                    "The picked velocities stay near that of water, so they may follow multiples. "
+                    "Check the report's spectrum, and edit the table or give your own."
+                )
         if (path := self._path) is not None:
             runtime.once(lambda: runtime.destination(path).write_text(self._as_text()))
         runtime.record(self._entry())
