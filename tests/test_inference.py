@@ -156,6 +156,17 @@ def test_zero_traces_that_have_no_place_are_pointed_out(tmp_path):
     assert "384 zero traces" in " ".join(proposed(path, FillOptions(velocity="none")).reasons)
 
 
+def test_a_line_of_scattered_traces_is_binned_and_a_drifting_profile_is_not(tmp_path):
+    def axes(midpoint, half):
+        headers = stations(midpoint - half, midpoint + half)
+        path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8), headers)
+        return list(proposed(path, FillOptions(velocity="none")).bin["axes"])
+
+    anywhere = np.random.default_rng(0).uniform(20, 400, (2, len(SHOT)))
+    assert axes(2 * anywhere[0], anywhere[1]) == ["midpoint_x", "offset_x"]
+    assert axes(3 * (ROW // 8), 10 + anywhere[1, ROW // 8] / 200) == ["TRACE_SEQUENCE_FILE"]
+
+
 def test_nodes_without_numbers_get_a_cell_each(tmp_path):
     path = segy(tmp_path / "in.sgy", noise(len(SHOT), 8), NODES)
     assert "none merged" in proposed(path, FillOptions(velocity="none")).reasons[0]

@@ -77,7 +77,9 @@ class Candidates:
         # Shot records laid end to end are no gather, however many traces the other axes merge.
         shots, receivers = map(len, self._stations)
         records = self._prestack and min(shots, receivers) > 1
-        records = records and len(fitting.distinct(np.hstack(self._ends))) > 1.5 * shots
+        if records and len(fitting.distinct(np.hstack(self._ends))) < 1.5 * shots:
+            offsets = fields.offsets(self._sample, "prestack")
+            records = offsets.std() > 0.25 * offsets.mean()  # else one channel, drifting in tow
         handicap = _LAST_RESORT * (8 if self._areal or records else 1)
         return Candidate(kind, {FILE_ORDER: 1}, self.straight, handicap)
 
