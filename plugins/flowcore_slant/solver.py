@@ -25,6 +25,7 @@ from scipy import spatial
 from flowcore import Estimate, Solver, Window, solve_in_patches
 from flowcore.numerics import dominant_period
 from flowcore_slant.model import Model, Settings
+from flowcore_slant.mutes import mute_gains
 from flowcore_slant.patch import Gather
 from flowcore_slant.symmetry import mirror_images, straightened
 
@@ -98,6 +99,9 @@ class Slant(Solver):
             if len(inner):
                 other = self._predict(window, rows, *stretch, wide=True)[0]
                 traces[inner] = (traces[inner] + other) / 2
+        # After `nmo` the flow itself mutes the made traces, and knows better where.
+        if window.known is not None and window.velocity is None:
+            traces *= mute_gains(own, window.known, targets)
         return Estimate(traces, error, notes | {"mirrored": len(mirrored)})
 
     def _predict(

@@ -91,6 +91,14 @@ def test_unknown_samples_are_restored_and_do_not_dim_their_neighbours():
     assert quality(truth, as_unknown) > max(20, quality(truth, as_zeros) + 6)
 
 
+def test_events_stop_at_a_mute_that_the_far_traces_share():
+    known = (CELLS[:, None] <= 30) | (np.arange(160) >= 60)
+    truth, live = (ricker(30 + 0 * CELLS) + ricker(100 + 0 * CELLS)) * known, CELLS % 2 == 0
+    window = replace(Window.from_volume(truth, DT, live=live), known=known[live])
+    made = flowcore.solve(Slant(), window).data
+    assert not made[32:, :60].any() and quality(truth[:31], made[:31]) > 25
+
+
 def test_a_distrusted_trace_is_ignored():
     truth = hyperbolas(CELLS)
     window = Window.from_volume(truth * np.where(CELLS == 20, -1, 1)[:, None], DT)
