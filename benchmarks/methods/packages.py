@@ -15,7 +15,7 @@ from benchmarks.methods.search import Method, in_this_process
 from benchmarks.methods.slices import in_windows
 from benchmarks.missing import Missing, required
 
-WINDOWS = {"traces": (8, 12, 16, 24, 48), "samples": (32, 64, 128)}
+WINDOWS = {"traces": (4, 6, 8, 12, 16, 24), "samples": (16, 32, 64, 128)}
 _PYDRR = {"rank": (1, 2, 3, 5, 8), "traces": (6, 8, 12, 16, 24), "damping": (2, 3, 5)}
 _PYDRR |= {"samples": (16, 32, 64), "iterations": (5, 10, 20)}
 _PYSEISTR = {"radius": (3, 5, 10, 20, 40), "order": (1, 2), "iterations": (10, 20, 50, 100, 200)}
@@ -40,7 +40,7 @@ def pylops() -> Method:
         )[0]
         return (fourier.H @ model.ravel()).real.reshape(window.shape)
 
-    axes = {"threshold": (0.001, 0.003, 0.01, 0.03, 0.1), **WINDOWS, "iterations": (20, 40, 80)}
+    axes = {"threshold": (0.003, 0.01, 0.03, 0.1, 0.2), **WINDOWS, "iterations": (10, 20, 40, 80)}
     run = in_this_process(partial(in_windows, sparse_in_fk))
     return Method(f"PyLops {package.__version__}", axes, run)
 

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -20,14 +21,13 @@ from benchmarks.settings import Settings
 
 _SOLVERS = ("auto", "wiener", "slant", "kriging", "mwni", "mssa", "pocs", "pmf", "tnn")
 _MISSING = 0.6
-# A baseline need only come this near to the solver, and never beyond an error of 1 % in amplitude.
-_NEAR_DB, _AMPLE_DB = 1.0, 40.0
+_NEAR_DB = 1.0  # a baseline need only come this near to the solver
 
 
 def paper_case(solver: str, seed: int) -> Case:
     """Events that suit the solver's model."""
     if solver == "pmf":
-        return observe(events((14, 14, 8, 8), 96, 4, True, seed), 0.8, 65, seed)
+        return observe(events((16, 16, 8, 8), 128, 4, True, seed), 0.85, 65, seed)
     if solver == "tnn":
         return observe(events((60, 48), 192, 3, False, seed), 0.6, 65, seed)
     return observe(events((8, 8, 6, 6), 64, 3, False, seed), 0.7, 65, seed, snr_db=0)
@@ -40,8 +40,14 @@ def _form(name: str, function: Callable[..., np.ndarray], **axes: tuple[Any, ...
 _COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160)
 _FORMS = {
     "pmf": (
-        _form("NumPy", competent.pmf, momentum=(0.5, 0.7, 0.8, 0.9), iterations=_COUNTS, rank=(4,)),
-        _form("Literal", literal.pmf, iterations=(40, 56, 80, 112, 160, 224), rank=(4,)),
+        _form(
+            "NumPy",
+            competent.pmf,
+            momentum=(0.3, 0.5, 0.6, 0.7, 0.8),
+            iterations=_COUNTS,
+            rank=(4,),
+        ),
+        _form("Literal", literal.pmf, iterations=_COUNTS[3:], rank=(4,)),
     ),
     "tnn": (
         _form("NumPy", competent.tnn, decay=(0.7, 0.8, 0.85, 0.9), iterations=_COUNTS[:6]),
@@ -49,7 +55,11 @@ _FORMS = {
     ),
     "mssa": (
         _form(
-            "NumPy", competent.mssa, step=(1, 2, 3, 4, 5), iterations=(7, *_COUNTS[:4]), rank=(3,)
+            "NumPy",
+            competent.mssa,
+            step=(1, 2, 3, 4, 5),
+            iterations=(3, 4, 5, 7, 10, 14),
+            rank=(3,),
         ),
         _form("Literal", literal.mssa, iterations=(10, 20), rank=(3,)),
     ),
@@ -63,7 +73,7 @@ def baselines(settings: Settings) -> Iterator[Table]:
     for solver, forms in _FORMS.items():
         cases = [paper_case(solver, seed) for seed in settings.seeds]
         ours = _at_its_defaults(solver, cases)
-        enough, results = min(ours[0].db - _NEAR_DB, _AMPLE_DB), {"flowcore": ours}
+        enough, results = ours[0].db - _NEAR_DB, {"flowcore": ours}
         for form in forms:
             setting = chosen(search(form, cases[0], settings.cache, enough), enough)
             results[form.name] = [attempt(form, case, setting) for case in cases]
@@ -76,15 +86,19 @@ def baselines(settings: Settings) -> Iterator[Table]:
 
 def peers(settings: Settings) -> Iterator[Table]:
     """Every solver beside PyLops, pydrr, pyseistr and NumPy, on simulated and field data"""
-    marine = field.marine_shots(settings.cache, settings.field)[:, 60:, 300:492]
-    stack = field.stacked_cube(settings.cache, settings.field)[:, 30:70, 100:228]
+    marine = field.marine_shots(settings.cache, settings.field)[:, 72:, 300:428]
+    stack = field.stacked_cube(settings.cache, settings.field)[:, 34:66, 120:184]
     simulated = volumes.cross_spread(settings.cache)[..., 80:208]
     makers = {
         "Simulated cross-spread": partial(observe, simulated, _MISSING, 65, snr_db=10),
         "Marine shots": partial(observe, marine, _MISSING, 80),
         "Stacked cube": partial(observe, stack, _MISSING, 100),
     }
-    axes = {"floor": (0.003, 0.01, 0.03, 0.1, 0.2), **packages.WINDOWS, "iterations": (20, 40, 80)}
+    axes = {
+        "floor": (0.003, 0.01, 0.03, 0.1, 0.2),
+        **packages.WINDOWS,
+        "iterations": (10, 20, 40, 80),
+    }
     pocs = Method("POCS in NumPy", axes, in_this_process(partial(in_windows, competent.pocs)))
     results: dict[str, dict[str, list[Trial]]] = {}
     searches: dict[str, dict[str, list[Trial]]] = {}
@@ -132,6 +146,7 @@ def _words(setting: dict[str, Any]) -> str:
     return ", ".join(f"{name} {value:g}" for name, value in setting.items()) or "defaults"
 
 
+@matplotlib.style.context("default")  # whatever another package has set
 def _draw(
     results: dict[str, dict[str, list[Trial]]],
     searches: dict[str, dict[str, list[Trial]]],
@@ -153,7 +168,7 @@ def _draw(
                 name, (trial.seconds, trial.db), (5, 2), textcoords="offset points", size=8
             )
         axes.set(title=title, xscale="log", xlabel="Seconds of one core", ylabel="Quality, dB")
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
         axes.grid(alpha=0.25)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     path.parent.mkdir(parents=True, exist_ok=True)
