@@ -4,7 +4,7 @@
 
 `minimum` has the oldest Python and the oldest release of each dependency that pyproject.toml
 allows. `newest` has the newest Python on this machine for which the dependencies have wheels.
-Where there is no such Python, or the packages cannot be had, it says so and exits with 0.
+Where there is no such newer Python, it says so and exits with 0.
 """
 
 import os
@@ -16,6 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = "test", "mpich"
 INSTALL_SECONDS = 1200
 Version = tuple[int, ...]
 
@@ -41,7 +42,7 @@ def oldest_python() -> Version:
 
 
 def minimums() -> list[str]:
-    extras = [each for group in PROJECT["optional-dependencies"].values() for each in group]
+    extras = [each for name in EXTRAS for each in PROJECT["optional-dependencies"][name]]
     bounds = (re.match(r"([\w-]+)>=([\d.]+)", each) for each in PROJECT["dependencies"] + extras)
     return sorted({f"{bound[1]}=={bound[2]}" for bound in bounds if bound})
 
@@ -51,7 +52,7 @@ def install(python: Path, folder: Path, pins: list[str]) -> str:
     pip = [folder / "bin/python", "-m", "pip", "install", "--quiet", "--only-binary", ":all:"]
     for command in (
         [python, "-m", "venv", "--clear", folder],
-        [*pip, "--editable", f"{ROOT}[test,mpich]", *pins],
+        [*pip, "--editable", f"{ROOT}[{','.join(EXTRAS)}]", *pins],
     ):
         try:
             done = subprocess.run(command, capture_output=True, text=True, timeout=INSTALL_SECONDS)
@@ -72,15 +73,15 @@ def main(leg: str, *arguments: str) -> int:
         name = f"Python {'.'.join(map(str, version))}"
         if fault := install(found[version], folder, pins):
             print(f"{name} could not be set up:\n{fault}")
-            if leg == "minimum" and "ResolutionImpossible" in fault:
-                return 1  # the declared minimums contradict each other
+            if leg == "minimum":
+                return 1
             continue
         print(f"Testing on {name}", *pins, flush=True)
         # Kernels for other versions would otherwise pile up beside the source.
         environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
         pytest = [folder / "bin/python", "-m", "pytest", *arguments]
         return subprocess.run(pytest, cwd=ROOT, env=environment).returncode
-    why = "its packages cannot be had" if versions else "this machine has no newer Python"
+    why = "their packages cannot be had" if versions else "this machine has no newer Python"
     print(f"Skipped the {leg} versions: {why}.")
     return 0
 
