@@ -11,10 +11,11 @@ from scipy import fft
 from flowcore.data import health
 from flowcore.data.input import Input
 from flowcore.errors import InputError
+from flowcore.filling import needs
 from flowcore.filling.layout import lay_out, restoring, rounded_up
 from flowcore.filling.options import FillOptions
 from flowcore.filling.reach import USUAL_GAP
-from flowcore.filling.treatment import Treatment, treat
+from flowcore.filling.treatment import Treatment, is_prestack, treat
 
 # The share of the energy that the band may leave out at either end.
 _OUT_OF_BAND = 1e-6
@@ -69,6 +70,10 @@ def propose(survey: Input, options: FillOptions, output: Path | None = None) -> 
     if not survey.headers.live:
         raise InputError(health.none_live(source.name, survey.headers.dead))
     layout = lay_out(survey, options, flattened)
+    # New positions need no stations, so tiles are better wherever velocities can be picked.
+    if options.onto is not None and options.velocity is None and not layout.tiled:
+        tiles = lay_out(survey, options, True) if is_prestack(survey, layout) else layout
+        layout = tiles if tiles.tiled and needs.velocities(survey) else layout
     proposal.bin, proposal.window = layout.bin, layout.window
     proposal.upsample, proposal.max_gap = layout.upsample, layout.max_gap
     proposal.treatment = treat(survey, options, layout, output)

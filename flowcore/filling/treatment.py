@@ -40,9 +40,13 @@ class Treatment:
             self.reasons.append(reason)
 
 
+def is_prestack(survey: Input, layout: Layout) -> bool:
+    return has_offsets(survey) and not layout.stacked and survey.source.domain == "time"
+
+
 def treat(survey: Input, options: FillOptions, layout: Layout, output: Path | None) -> Treatment:
     plan, given = Treatment(), None if options.velocity == "none" else options.velocity
-    prestack = has_offsets(survey) and not layout.stacked and survey.source.domain == "time"
+    prestack = is_prestack(survey, layout)
     if options.stack and not prestack:
         raise InputError(
             f"--stack needs traces in time at a range of offsets, and {survey.source.name} has "
@@ -51,16 +55,19 @@ def treat(survey: Input, options: FillOptions, layout: Layout, output: Path | No
     records = prestack and _measure(plan, survey)
     picks = prestack and options.velocity is None
     # Tiles and stacks cannot do without velocities, so there a failed pick is left to warn.
-    if picks and not (layout.tiled or options.stack):
-        picks = records and needs.velocities(plan.levelled or survey)
+    needed = layout.tiled or bool(options.stack)
+    seen = picks and (records or needed) and needs.velocities(plan.levelled or survey)
+    picks = seen or (picks and needed)
     known = picks or given is not None
     settings = ({} if picks else {"velocity": given}) | options.nmo
     found, statics = (
         _statics(plan.levelled or survey, settings) if records and known else ("", False)
     )
-    if picks and (output or statics or layout.tiled or options.stack):
+    if picks and (output or statics or needed):
         saved = f", and saved as {output}.velocity.txt" if output else ""
         reason = f"Velocities: picked from the data{saved}; --velocity overrules them."
+        if not seen:
+            reason = "Velocities: a trial found none. The flow tries again, on the whole survey."
         plan.add(plan.levelling, _saving("pick_velocity", output, "velocity"), reason)
     if statics:
         saved = f", and saved as {output}.statics.txt" if output else ""
