@@ -102,3 +102,11 @@ def test_raw_shot_records_keep_their_near_offsets():
     quiet, touched = quieten(window)
     assert 0 < touched.mean() < 0.03
     assert np.linalg.norm(quiet.traces) > 0.999 * np.linalg.norm(window.traces)
+
+
+@pytest.mark.parametrize(("spoiled", "touched"), [(None, []), (20, [20]), (39, [39])])
+def test_the_loud_near_offsets_of_a_coarse_shot_are_kept(spoiled, touched):
+    traces = np.random.default_rng(0).standard_normal((40, 400)) / np.arange(44, 4, -1)[:, None]
+    if spoiled:
+        traces[spoiled] *= 10
+    assert np.flatnonzero(quieten(Window.from_volume(traces, 0.004))[1]).tolist() == touched

@@ -2,9 +2,10 @@
 
 Each trace's energy, block by block in time, is set against that of its neighbours. A trace that is
 far louder throughout, or all but silent, is dropped. One that is far louder for a moment is turned
-down there. Signal is spared in four ways: neighbours are traces of like offset; the yardstick for
+down there. Signal is spared in five ways: neighbours are traces of like offset; the yardstick for
 a burst is a loud neighbour at about that time, not a typical one; the limits widen with the
-window's own scatter; and a trace that has the waveform of a neighbour is left alone.
+window's own scatter; a trace that has the waveform of a neighbour is left alone; and so is one at
+the top of a steady rise in amplitude, as the nearest offsets of a raw shot are.
 """
 
 from dataclasses import replace
@@ -23,6 +24,7 @@ _LOUD_TRACE, _LOUD_BLOCK = 3.0, 9.0
 _FAINT = 0.01  # of the energy of a quiet neighbour
 _DEVIATIONS = 4.0
 _ALIKE = 0.7  # correlation
+_STEADY = 0.8  # correlation of ranks; a cluster of a few loud traces gives about half of it
 
 
 def quieten(window: Window) -> tuple[Window, np.ndarray]:
@@ -36,10 +38,11 @@ def quieten(window: Window) -> tuple[Window, np.ndarray]:
         return window, touched
     energy = _block_energy(traces)
     places = _places(window.recorded)
+    everyone = _neighbours(places, np.flatnonzero(energy.any(axis=1)))
     # Erratic traces that lie together hide one another, so look again without those found.
     for _ in range(2):
         neighbours = _neighbours(places, np.flatnonzero(~touched & energy.any(axis=1)))
-        if neighbours is None:
+        if neighbours is None or everyone is None:
             return window, np.zeros(len(traces), bool)
         throughout, momentary = _excess(energy, neighbours)
         dropped = throughout > _limit(throughout, _LOUD_TRACE)
@@ -47,7 +50,8 @@ def quieten(window: Window) -> tuple[Window, np.ndarray]:
         bursts = momentary > _limit(momentary.max(axis=1), _LOUD_BLOCK)
         touched = dropped | bursts.any(axis=1)
         for row in np.flatnonzero(touched).tolist():
-            touched[row] = not _has_a_twin(window, row, neighbours[row])
+            natural = _tops_a_rise(energy[row], energy[everyone[row]])
+            touched[row] = not (natural or _has_a_twin(window, row, neighbours[row]))
         if not touched.any():
             return window, touched
 
@@ -126,6 +130,18 @@ def _limit(ratios: np.ndarray, least: float) -> float:
     middle, upper = np.quantile(np.log(np.maximum(ratios, 1e-6)), [0.5, 0.75])
     deviation = (upper - middle) / 0.6745
     return max(least, float(np.exp(middle + _DEVIATIONS * deviation)))
+
+
+def _tops_a_rise(own: np.ndarray, others: np.ndarray) -> bool:
+    """Whether energy rises steadily towards a trace, over its neighbours given nearest first."""
+    level = others.mean(axis=1)
+    ranks = np.argsort(np.argsort(-level))
+    nearest = ndimage.maximum_filter1d(others[:2].max(axis=0), 3)
+    return bool(
+        level[len(level) // 2] < own.mean() < _LOUD_TRACE * level[:2].max()
+        and (own < _LOUD_BLOCK * np.maximum(nearest, level[:2].max())).all()
+        and np.corrcoef(ranks, np.arange(len(ranks)))[0, 1] > _STEADY
+    )
 
 
 def _has_a_twin(window: Window, row: int, neighbours: np.ndarray) -> bool:
