@@ -133,6 +133,22 @@ def test_statics_are_measured_saved_and_put_back(tmp_path):
     assert decibels(samples[:, 10:-10], back.samples[:, 10:-10]) > 30
 
 
+def test_the_statics_that_stay_in_lower_the_expected_quality(tmp_path):
+    survey = line()
+    stages = [
+        {"read": {"path": write(tmp_path, disturbed(survey)[0], survey)}},
+        {"statics": {"velocity": 2100}},
+        {"bin": {"axes": {"fldr": 1, "tracf": 1}}},
+        {"complete": {"solver": "wiener", "measure": True}},
+    ]
+    last = {"write": {"path": "o.sgy"}}
+    out, back = run(tmp_path, *stages, last), run(tmp_path, *stages, "restore_statics", last)
+    share = out["results"][0]["unresolved"]
+    assert 0.002 < share < 0.2
+    errors = [10 ** (-record["expected_db"] / 10) for record in (out, back)]
+    assert errors[0] - errors[1] == pytest.approx(share, abs=1e-4)
+
+
 def test_data_without_statics_are_left_as_they_are(tmp_path):
     survey = line()
     samples = reflections(*survey[:2]) + 0.1 * noise(640, 200)

@@ -18,6 +18,7 @@ _MOST_LOST = 0.1
 # An octave with this share of the signal may be so many dB weaker, or stronger, in the made traces.
 _OCTAVE_SHARE, _WEAKER_DB, _STRONGER_DB = 0.1, 6.0, 4.0
 _SPARSE = 0.95
+_FEW_STEPS = 2
 
 
 class Verdict(TypedDict):
@@ -33,8 +34,13 @@ class Measures(TypedDict):
     verdict: NotRequired[Verdict]
 
 
-def measures(completed: Completed, counts: dict[str, int]) -> tuple[Measures, list[str]]:
-    """What was measured, and the warnings that follow from it."""
+def measures(
+    completed: Completed, counts: dict[str, int], unseen: float = 0
+) -> tuple[Measures, list[str]]:
+    """What was measured, and the warnings that follow from it.
+
+    `unseen` is an error that recorded and made traces share, over the signal's energy.
+    """
     found, chosen = Measures(), completed.selection
     assessed = [window["assessment"] for window in completed.records if "assessment" in window]
     pairs = [window["holdout"] for window in completed.records if window["holdout"]]
@@ -51,7 +57,8 @@ def measures(completed: Completed, counts: dict[str, int]) -> tuple[Measures, li
         return found, []
 
     # Noise can only lower the score on withheld traces.
-    expected = found["expected_db"] = max(_pooled([a["expected"] for a in assessed]) or 0, seen)
+    expected = max(_pooled([each["expected"] for each in assessed]) or 0, seen)
+    expected = found["expected_db"] = decibels(1, 10 ** (-expected / 10) + unseen)
     seen = min(seen, found["holdout_db"])
     warnings = []
     signal = sum(each["expected"][0] for each in assessed)
@@ -99,6 +106,11 @@ def _likely_cause(
             "the recorded traces are too noisy, or too few, to confirm that",
             "Check that the report's “What was removed” holds no events.",
         )
+    if _reaches_beyond(completed):
+        return (
+            "some traces lie beyond the recorded ones, so the test withholds the outermost",
+            "Traces between recorded ones are likely better. Look at the ends in the report.",
+        )
     by_midpoint = any(name.startswith("midpoint") for name in grid.names)
     if by_midpoint and set(OFFSET_AXES) & set(grid.names) and completed.velocity is None:
         return (
@@ -122,6 +134,19 @@ def _likely_cause(
     return (
         "neighbouring traces are too unlike, from noise, aliasing or wrong positions",
         f"Check the geometry in the report. {compare}",
+    )
+
+
+def _reaches_beyond(completed: Completed) -> bool:
+    """Whether `onto` extends a single gather by more than a few of its traces' steps."""
+    supply = completed.supply
+    if not completed.completion.onto or sum(n > 1 for n in supply.binning.grid.shape) > 1:
+        return False
+    window = supply.window(supply.typical(1)[0], 1).window
+    wanted, recorded = window.targets.coordinates, window.recorded.coordinates
+    margin = _FEW_STEPS * np.ptp(recorded, axis=0) / len(recorded) + 0.5
+    return bool(
+        (abs(wanted.clip(recorded.min(axis=0), recorded.max(axis=0)) - wanted) > margin).any()
     )
 
 

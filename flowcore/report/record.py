@@ -20,6 +20,7 @@ from flowcore.report.grading import POOR_DB, Measures, measures
 from flowcore.runtime.budget import Budget
 from flowcore.runtime.runtime import Run
 from flowcore.runtime.store import jsonable
+from flowcore.stages.raw.statics import Corrected, RestoreStatics
 
 RECORD_VERSION = 1
 # Losing or merging up to this share of the live traces is not worth a warning.
@@ -102,9 +103,10 @@ def last_gridded(dataset: Dataset) -> Binned | Completed | None:
 def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started: str) -> RunRecord:
     first, solved, gridded = dataset.lineage()[0], completions(dataset), last_gridded(dataset)
     windows = [w | {"completion": n} for n, each in enumerate(solved) for w in each.records]
-    summaries = [_completion(each, run) for each in solved]
+    unseen = _left_by_statics(dataset)
+    summaries = [_completion(each, run, unseen) for each in solved]
     # A later pass is judged on traces that an earlier one made, which flatters it.
-    measured = measures(solved[0], summaries[0]["traces"])[0] if solved else {}
+    measured = measures(solved[0], summaries[0]["traces"], unseen)[0] if solved else {}
     source, counted = first.source, _restored(dataset) or gridded
     record = {
         "format": "flowcore run record",
@@ -146,7 +148,8 @@ def build_record(flow: Flow, dataset: Dataset, run: Run, budget: Budget, started
 
 
 def outcome_warnings(dataset: Dataset, run: Run) -> list[str]:
-    solving = [text for each in completions(dataset) for text in _warnings(each, run)]
+    unseen = _left_by_statics(dataset)
+    solving = [text for each in completions(dataset) for text in _warnings(each, run, unseen)]
     return [*_losses(dataset), *solving, *_remainders(dataset, run)]
 
 
@@ -162,6 +165,15 @@ def _remainders(dataset: Dataset, run: Run) -> Iterator[str]:
                     f"{found['expected_db']:z.0f} dB; the verdict is on the rest. For that alone, "
                     "remove `fill_remainder` from the flow."
                 )
+
+
+def _left_by_statics(dataset: Dataset) -> float:
+    """What stays of statics that are not put back. No withheld trace can show it."""
+    chain = dataset.lineage()
+    if any(each.runtime.step.name == RestoreStatics.name for each in chain):
+        return 0
+    corrected = [each for each in chain if isinstance(each, Corrected)]
+    return corrected[0].found.unresolved if corrected else 0
 
 
 def _restored(dataset: Dataset) -> Restored | None:
@@ -196,7 +208,7 @@ def _losses(dataset: Dataset) -> Iterator[str]:
         )
 
 
-def _completion(completed: Completed, run: Run) -> CompletionRecord:
+def _completion(completed: Completed, run: Run, unseen: float) -> CompletionRecord:
     settings, chosen = completed.completion, completed.selection
     summary = CompletionRecord(
         solver=settings.sweep.solvers[0].name,
@@ -207,13 +219,13 @@ def _completion(completed: Completed, run: Run) -> CompletionRecord:
         grid=_grid(completed),
         select=chosen,
     )
-    summary.update(measures(completed, summary["traces"])[0])  # type: ignore[typeddict-item]
+    summary.update(measures(completed, summary["traces"], unseen)[0])  # type: ignore[typeddict-item]
     return summary
 
 
-def _warnings(completed: Completed, run: Run) -> list[str]:
+def _warnings(completed: Completed, run: Run, unseen: float) -> list[str]:
     counts = run.meter.counts.get(completed.key, {})
-    warnings = measures(completed, counts)[1]
+    warnings = measures(completed, counts, unseen)[1]
     if failed := [window for window in completed.records if "failed" in window]:
         warnings.append(
             f"the solver failed in {len(failed):,} windows, whose recorded traces were passed "

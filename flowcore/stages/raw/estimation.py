@@ -24,6 +24,7 @@ _LAGS = 61
 # Against a usual station's curvature: for every change, and for those that are smooth.
 _DAMPING, _TREND_DAMPING = 0.01, 0.7
 _TREND = 0.5  # the distance between the trend's knots, in longest offsets
+_DRAWS = 4  # of random statics, to see what the damping leaves of them
 _STEPS = 80  # of conjugate gradients
 _MOST_TASKS, _TASK_SQUARES = 256, 64
 # A station is measured if it has this many gated traces, which correlate this well with the pilots.
@@ -41,6 +42,8 @@ class Verdict:
     strengths: np.ndarray
     """Likewise, of the logarithm."""
     failure: str = ""
+    unresolved: float = 0.0
+    """The error that the trend, which stays in, is likely to cause, over the signal's energy."""
 
     @property
     def reversed(self) -> int:
@@ -74,7 +77,7 @@ class Estimation:
             if measured.sum() >= 8 and moved.sum() <= 0.02 * measured.sum():
                 break
         for number in range(_REFINEMENTS if thorough else 1):
-            stations = self._refined(stations, number)
+            stations, left = self._refined(stations, number)
             delays = stations.roughness(stations.delay, measured)
             strengths = stations.roughness(np.log(abs(stations.strength)), measured)
             delays[omega * delays < _LEAST_PHASE] = 0
@@ -84,7 +87,8 @@ class Estimation:
         size = np.where(strengths[stations.kind] > 0, abs(stations.strength), 1)
         delay = np.where(delays[stations.kind] > 0, stations.delay, 0)
         stations = replace(stations, delay=delay, strength=np.sign(stations.strength) * size)
-        return Verdict(stations, delays, strengths)
+        unresolved = (left * np.column_stack([omega * delays, strengths]) ** 2).sum()
+        return Verdict(stations, delays, strengths, unresolved=float(unresolved))
 
     def _gates(
         self, stations: Stations, square: int, noise: float
@@ -165,8 +169,9 @@ class Estimation:
         turn = np.arccos(np.median(sides * flip[measured] / (2 * top)).clip(-1, 1))
         return _centred(stations, delay, strength), measured, float(turn / (lags[1] - lags[0]))
 
-    def _refined(self, stations: Stations, number: int) -> Stations:
-        shelf, shape = self.runtime.shelf(f"refine{number}", resumes=True), (len(stations), 2)
+    def _refined(self, stations: Stations, number: int) -> tuple[Stations, np.ndarray]:
+        """Better stations, and (kinds, 2) the share of random delays and strengths missed."""
+        shelf = self.runtime.shelf(f"refine{number}", resumes=True)
 
         def equations(square: int) -> list[tuple[np.ndarray, ...]]:
             patches = self._gates(stations, square, _NOISE)
@@ -187,8 +192,11 @@ class Estimation:
 
         slope, diagonal = np.hsplit(self._summed(sides, (len(stations), 4), "statics"), 2)
         if not diagonal.any():
-            return stations
-        usual = np.median(diagonal[diagonal.any(axis=1)], axis=0)
+            return stations, np.zeros((2, 2))
+        # The columns are the stations' delays and strengths, and then pairs of random ones.
+        draws = np.random.default_rng(0).choice([-1.0, 1.0], (len(stations), 2 * _DRAWS))
+        wide = np.tile(diagonal, 1 + _DRAWS)
+        usual = np.median(wide[diagonal.any(axis=1)], axis=0)
         trend = stations.trend(_TREND * self.longest_offset)
 
         def penalty(x: np.ndarray) -> np.ndarray:
@@ -197,15 +205,36 @@ class Estimation:
         def curvature(x: np.ndarray) -> np.ndarray:
             def part(square: int) -> list[tuple[np.ndarray, np.ndarray]]:
                 parts = shelf.remembered(square, equations)
-                return [(own, np.einsum("kij,jk->ik", a, x[own])) for own, a, _ in parts]
+                return [(own, _by_pairs(a, x[own])) for own, a, _ in parts]
 
-            return self._summed(part, shape) + penalty(x)
+            return self._summed(part, x.shape) + penalty(x)
 
         now = np.column_stack([stations.delay, np.log(abs(stations.strength))])
-        step = _conjugate_gradients(curvature, slope - penalty(now), diagonal + usual * _DAMPING)
+        wanted = penalty(np.hstack([-now, draws]))
+        wanted[:, :2] += slope
+        step, missed = np.hsplit(
+            _conjugate_gradients(curvature, wanted, wide + usual * _DAMPING), [2]
+        )
         limit = np.array([self.max_shift / 4, 0.5])  # beyond it the misfit is far from a parabola
         delay, strength = (now + step.clip(-limit, limit)).T
-        return _centred(stations, delay, np.sign(stations.strength) * np.exp(strength))
+        better = _centred(stations, delay, np.sign(stations.strength) * np.exp(strength))
+        return better, _variances(stations.kind, missed, diagonal[:, 0])
+
+
+def _by_pairs(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The first matrix times the even columns, and the second times the odd ones."""
+    products = [matrices[k] @ x[:, k::2] for k in range(2)]
+    return np.stack(products, axis=2).reshape(x.shape)
+
+
+def _variances(kinds: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(kinds, 2), over each kind's stations and over the pairs of columns."""
+    found = np.zeros((2, 2))
+    for kind in np.unique(kinds[weights > 0]):
+        own = weights * (kinds == kind)
+        spread = np.square(values - np.average(values, 0, own))
+        found[kind] = np.average(spread, 0, own).reshape(-1, 2).mean(axis=0)
+    return found
 
 
 def _centred(stations: Stations, delay: np.ndarray, strength: np.ndarray) -> Stations:

@@ -71,6 +71,7 @@ class Corrected(Mapped):
                 "delay_ms": dict(zip(KINDS, (1e3 * found.delays).round(2).tolist(), strict=True)),
                 "strength": dict(zip(KINDS, found.strengths.round(3).tolist(), strict=True)),
                 "reversed": found.reversed,
+                "unresolved": round(found.unresolved, 5),
                 "table": path,
             }
             | ({"failed": found.failure} if found.failure else {})
