@@ -5,17 +5,21 @@ the registers, and reaches a third of this speed. Positions count the elements o
 array from its start, whatever its shape, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8
-_FLOATS, _INTEGERS = (ir.VectorType(kind, LANES) for kind in (ir.FloatType(), ir.IntType(32)))
+LANES = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8
+_LINE = 64  # bytes of the cache
+_INDEX = ir.IntType(32)
+_FLOATS, _INTEGERS = (ir.VectorType(kind, LANES) for kind in (ir.FloatType(), _INDEX))
 _Lowered = tuple[Any, Callable[..., Any]]
 
 
@@ -31,6 +35,19 @@ class _Model(models.PrimitiveModel):
 
 
 _VECTOR = _Lanes()
+
+
+def empty(shape: tuple[int, ...], kind: type) -> np.ndarray:
+    """An array that starts on a line of the cache, since a load across two takes twice as long."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    return np.ndarray(shape, kind, memory, -memory.ctypes.data % _LINE)
+
+
+def zeros(shape: tuple[int, ...], kind: type) -> np.ndarray:
+    array = empty(shape, kind)
+    array.fill(0)
+    return array
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -76,21 +93,50 @@ def splat(typing: Any, value: Any) -> _Lowered:
     """One number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_FLOATS(None), arguments[0], ir.IntType(32)(0))
+        first = builder.insert_element(_FLOATS(None), arguments[0], _INDEX(0))
         return builder.shuffle_vector(first, first, _INTEGERS(None))
 
     return _VECTOR(types.float32), build
 
 
 @intrinsic
-def total(typing: Any, vector: Any) -> _Lowered:
-    """The sum of the lanes."""
+def prefetch(typing: Any, array: Any, position: Any) -> _Lowered:
+    """Start to bring an element into the first cache."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = ir.FloatType()(-0.0)
-        return _call(builder, "vector.reduce.fadd", zero.type, zero, *arguments, fastmath=["fast"])
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(
+            _pointer(context, builder, signature, arguments), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *map(_INDEX, (0, 3, 1))])  # to read, to keep, as data
 
-    return types.float32(_VECTOR), build
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def add_totals(typing: Any, array: Any, position: Any, vectors: Any) -> _Lowered:
+    """Add the sum of each of eight vectors to eight consecutive floats."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def pick(a: Any, b: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(lanes))(lanes))
+
+        # Each round halves the lanes that hold one sum, and packs two vectors into one.
+        parts, width = cgutils.unpack_tuple(builder, arguments[2]), LANES
+        while width > 1:
+            width //= 2
+            low = [i for i in range(LANES * min(len(parts), 2)) if i // width % 2 == 0]
+            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
+            parts = [
+                builder.fadd(pick(a, b, low), pick(a, b, [i + width for i in low]))
+                for a, b in pairs
+            ]
+        pointer = _pointer(context, builder, signature, arguments)
+        pointer = builder.bitcast(pointer, parts[0].type.as_pointer())
+        builder.store(builder.fadd(builder.load(pointer, align=1), parts[0]), pointer, align=1)
+
+    return types.void(array, types.intp, types.UniTuple(_VECTOR, 8)), build
 
 
 def _function(name: str) -> Any:

@@ -12,10 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from flowcore.numerics import kernel
-from flowcore_dmo.lanes import LANES, load, rint, splat, sqrt, store, total
+from flowcore_dmo.lanes import (
+    LANES,
+    add_totals,
+    empty,
+    load,
+    prefetch,
+    rint,
+    splat,
+    sqrt,
+    store,
+    zeros,
+)
 
 GROUP = 4  # complex sums that fit in the registers together
-_STRIPS = 64  # of `LANES` traces, which stay in the first cache with a group of their shapes
+_BLOCK = 512  # traces, which stay in the first cache with a group of their shapes
+_AHEAD = 2  # terms, by which a wave is fetched before it is needed
 # A wave is held in single bytes, so that all of them stay in cache. Its error is 50 dB down.
 _SCALE = 127
 # Polynomials in turns squared, good to less than that over half a turn either way.
@@ -27,7 +39,7 @@ _C0, _C1, _C2, _C3 = np.polyfit(_TURNS**2, _SCALE * np.cos(2 * np.pi * _TURNS), 
 def by_trace(rows: np.ndarray) -> np.ndarray:
     """(traces, ...) to (..., traces) in single precision, padded to a multiple of `LANES`."""
     kind = np.complex64 if np.iscomplexobj(rows) else np.float32
-    result = np.zeros((*rows.shape[:0:-1], len(rows) + -len(rows) % LANES), kind)
+    result = zeros((*rows.shape[:0:-1], len(rows) + -len(rows) % LANES), kind)
     result[..., : len(rows)] = rows.T
     return result
 
@@ -63,14 +75,15 @@ class Waves:
         self, sites: np.ndarray, shapes: np.ndarray, wavenumbers: np.ndarray, turns: float
     ) -> None:
         self._shapes = shapes
-        self._table = np.empty((sites.shape[1] // LANES, len(wavenumbers), 2 * LANES), np.int8)
+        self._table = empty((len(wavenumbers), 2 * sites.shape[1]), np.int8)
+        """In memory by block, wave and strip of `LANES` traces: cosines, and then sines."""
         wavenumbers = np.ascontiguousarray(wavenumbers, np.float32)
-        phases = np.empty((len(wavenumbers), LANES), np.float32)
+        phases = empty((_BLOCK,), np.float32)
         _tabulate(sites, wavenumbers, float(turns), phases, self._table)
 
     def synthesise(self, terms: Terms, values: np.ndarray) -> np.ndarray:
         """(2, traces): the real and imaginary parts of the sum. `values` is (terms, GROUP)."""
-        traces = np.empty((2, self._shapes.shape[1]), np.float32)
+        traces = zeros((2, self._shapes.shape[1]), np.float32)
         _synthesise(self._table, self._shapes, *terms, values.view(np.float32), traces)
         return traces
 
@@ -85,24 +98,26 @@ class Waves:
 def _tabulate(
     sites: np.ndarray, wavenumbers: np.ndarray, turns: float, phases: np.ndarray, table: np.ndarray
 ) -> None:
-    count, waves, w = sites.shape[1], len(wavenumbers), splat(turns)
-    for strip in range(len(table)):
-        n = strip * LANES
-        x, y = load(sites, n), load(sites, count + n)
-        hx, hy = load(sites, 2 * count + n), load(sites, 3 * count + n)
-        # In one loop, the chain of steps is too long for the processor to overlap two waves.
-        for k in range(waves):
-            along = splat(wavenumbers[k, 2]) * hx + splat(wavenumbers[k, 3]) * hy
-            phase = splat(wavenumbers[k, 0]) * x - w + splat(wavenumbers[k, 1]) * y
-            phase = phase + sqrt(w * w + along * along)
-            store(phases, k * LANES, phase - rint(phase))
-        for k in range(waves):
-            phase = load(phases, k * LANES)
-            s, at = phase * phase, (strip * waves + k) * 2 * LANES
-            cosine = splat(_C0) + s * (splat(_C1) + s * (splat(_C2) + s * splat(_C3)))
-            sine = phase * (splat(_S0) + s * (splat(_S1) + s * (splat(_S2) + s * splat(_S3))))
-            store(table, at, rint(cosine))
-            store(table, at + LANES, rint(sine))
+    count, w, at = sites.shape[1], splat(turns), 0
+    for first in range(0, count, _BLOCK):
+        size = min(_BLOCK, count - first)
+        for k in range(len(wavenumbers)):
+            kx, ky = splat(wavenumbers[k, 0]), splat(wavenumbers[k, 1])
+            px, py = splat(wavenumbers[k, 2]), splat(wavenumbers[k, 3])
+            # In one loop, the chain of steps is too long for the processor to overlap two strips.
+            for n in range(first, first + size, LANES):
+                along = px * load(sites, 2 * count + n) + py * load(sites, 3 * count + n)
+                phase = kx * load(sites, n) - w + ky * load(sites, count + n)
+                phase = phase + sqrt(w * w + along * along)
+                store(phases, n - first, phase - rint(phase))
+            for n in range(0, size, LANES):
+                phase = load(phases, n)
+                s = phase * phase
+                cosine = splat(_C0) + s * (splat(_C1) + s * (splat(_C2) + s * splat(_C3)))
+                sine = phase * (splat(_S0) + s * (splat(_S1) + s * (splat(_S2) + s * splat(_S3))))
+                store(table, at, rint(cosine))
+                store(table, at + LANES, rint(sine))
+                at += 2 * LANES
 
 
 @kernel
@@ -114,25 +129,31 @@ def _synthesise(
     values: np.ndarray,
     traces: np.ndarray,
 ) -> None:
-    count = traces.shape[1]
-    for strip in range(len(table)):
-        rc = rs = ic = js = splat(0)
+    count, last = traces.shape[1], len(waves) - 1
+    for first in range(0, count, _BLOCK):
+        size, block = min(_BLOCK, count - first), 2 * first * len(table)
         for group in range(len(starts) - 1):
-            at = GROUP * group * count + strip * LANES
-            u0, u1 = load(shapes, at), load(shapes, at + count)
-            u2, u3 = load(shapes, at + 2 * count), load(shapes, at + 3 * count)
-            # Unsigned, which spares the check for a negative index.
-            for t in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
-                real = splat(values[t, 0]) * u0 + splat(values[t, 2]) * u1
-                imag = splat(values[t, 1]) * u0 + splat(values[t, 3]) * u1
-                real = real + splat(values[t, 4]) * u2 + splat(values[t, 6]) * u3
-                imag = imag + splat(values[t, 5]) * u2 + splat(values[t, 7]) * u3
-                at = (strip * table.shape[1] + waves[t]) * 2 * LANES
-                cosine, sine = load(table, at), load(table, at + LANES)
-                rc, rs = rc + real * cosine, rs + real * sine
-                ic, js = ic + imag * cosine, js + imag * sine
-        store(traces, strip * LANES, (rc - js) * splat(1 / _SCALE))
-        store(traces, count + strip * LANES, (rs + ic) * splat(1 / _SCALE))
+            for t in range(starts[group], starts[group + 1]):
+                a0, b0 = splat(values[t, 0]), splat(values[t, 1])
+                a1, b1 = splat(values[t, 2]), splat(values[t, 3])
+                a2, b2 = splat(values[t, 4]), splat(values[t, 5])
+                a3, b3 = splat(values[t, 6]), splat(values[t, 7])
+                at = block + 2 * size * waves[t]
+                ahead = 2 * size * (waves[min(t + _AHEAD, last)] - waves[t])
+                for n in range(first, first + size, LANES):
+                    prefetch(table, at + ahead)
+                    m = n + GROUP * group * count
+                    u0, u1 = load(shapes, m), load(shapes, m + count)
+                    u2, u3 = load(shapes, m + 2 * count), load(shapes, m + 3 * count)
+                    real = a0 * u0 + a1 * u1 + a2 * u2 + a3 * u3
+                    imag = b0 * u0 + b1 * u1 + b2 * u2 + b3 * u3
+                    cosine, sine = load(table, at), load(table, at + LANES)
+                    x, y = load(traces, n), load(traces, count + n)
+                    store(traces, n, x + real * cosine - imag * sine)
+                    store(traces, count + n, y + real * sine + imag * cosine)
+                    at += 2 * LANES
+    for n in range(0, 2 * count, LANES):
+        store(traces, n, load(traces, n) * splat(1 / _SCALE))
 
 
 @kernel
@@ -144,25 +165,26 @@ def _correlate(
     traces: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    count, pitch = traces.shape[1], table.shape[1] * 2 * LANES
-    for first in range(0, len(table), _STRIPS):
-        stop = min(first + _STRIPS, len(table))
+    count, last = traces.shape[1], len(waves) - 1
+    for first in range(0, count, _BLOCK):
+        size, block = min(_BLOCK, count - first), 2 * first * len(table)
         for group in range(len(starts) - 1):
             for t in range(starts[group], starts[group + 1]):
                 a0 = b0 = a1 = b1 = a2 = b2 = a3 = b3 = splat(0)
-                wave = waves[t] * 2 * LANES
-                for strip in range(first, stop):
-                    n, at = strip * LANES, strip * pitch + wave
+                at = block + 2 * size * waves[t]
+                ahead = 2 * size * (waves[min(t + _AHEAD, last)] - waves[t])
+                for n in range(first, first + size, LANES):
+                    prefetch(table, at + ahead)
                     cosine, sine = load(table, at), load(table, at + LANES)
                     x, y = load(traces, n), load(traces, count + n)
                     real, imag = cosine * x + sine * y, cosine * y - sine * x
-                    n += GROUP * group * count
-                    u0, u1 = load(shapes, n), load(shapes, n + count)
-                    u2, u3 = load(shapes, n + 2 * count), load(shapes, n + 3 * count)
+                    m = n + GROUP * group * count
+                    u0, u1 = load(shapes, m), load(shapes, m + count)
+                    u2, u3 = load(shapes, m + 2 * count), load(shapes, m + 3 * count)
                     a0, b0, a1, b1 = a0 + real * u0, b0 + imag * u0, a1 + real * u1, b1 + imag * u1
                     a2, b2, a3, b3 = a2 + real * u2, b2 + imag * u2, a3 + real * u3, b3 + imag * u3
-                low = total(a0), total(b0), total(a1), total(b1)
-                high = total(a2), total(b2), total(a3), total(b3)
-                for j in range(GROUP):
-                    values[t, j] += low[j] * np.float32(1 / _SCALE)
-                    values[t, GROUP + j] += high[j] * np.float32(1 / _SCALE)
+                    at += 2 * LANES
+                add_totals(values, 2 * GROUP * t, (a0, b0, a1, b1, a2, b2, a3, b3))
+    for t in range(len(values)):
+        for j in range(2 * GROUP):
+            values[t, j] *= np.float32(1 / _SCALE)
