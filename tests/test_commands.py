@@ -26,6 +26,12 @@ def test_help_imports_nothing_heavy():
     assert "flowcore.cli" in loaded and not {"numpy", "pydantic", "numba", "rich"} & set(loaded)
 
 
+def test_finding_the_stages_leaves_scipy_signal_unloaded():
+    code = "import sys, flowcore.registry as r; r.registry(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "flowcore.stages.raw.alignment" in loaded and "scipy.signal" not in loaded
+
+
 def test_a_second_run_compiles_nothing(tmp_path):
     source, receiver, *_ = spread()
     segy(tmp_path / "in.sgy", reflection(source, receiver), geometry(source, receiver), code=1)

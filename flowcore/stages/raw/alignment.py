@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg, ndimage, signal, sparse
+import scipy  # which loads `signal`, a second's work, only on use
+from scipy import fft, linalg, ndimage, sparse
 
 from flowcore import Traces
 from flowcore.stages.raw.sampling import midpoints
@@ -78,7 +79,8 @@ def gates(
         rows = np.flatnonzero(known[:, span].mean(axis=1) > 0.8)
         if len(rows) < _FEWEST:
             continue
-        taper = (signal.windows.tukey(len(span) + 2, 0.25)[1:-1] / level[span]).astype(np.float32)
+        taper = scipy.signal.windows.tukey(len(span) + 2, 0.25)[1:-1]
+        taper = (taper / level[span]).astype(np.float32)
         spectra = fft.rfft(traces.samples[rows, span[0] : span[-1] + 1] * taper)[:, 1:]
         hertz = fft.rfftfreq(len(span), traces.dt)[1:]
         energy = np.median(abs(spectra) ** 2, axis=0)

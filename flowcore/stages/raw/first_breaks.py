@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # which loads `signal`, a second's work, only on use
+from scipy import fft, ndimage
 
 from flowcore import Dataset, Runtime, Stage, Traces
 from flowcore.numerics import dominant_period
@@ -47,13 +48,13 @@ def first_arrival(traces: Traces) -> Arrival | None:
         traces.samples / abs(traces.samples).max(axis=1, keepdims=True).clip(1e-30), axis=1
     )
     period = dominant_period(samples, traces.dt)
-    envelopes = abs(signal.hilbert(samples, fft.next_fast_len(2 * length))[:, :length])
+    envelopes = abs(scipy.signal.hilbert(samples, fft.next_fast_len(2 * length))[:, :length])
     picks = []
     for rows in np.array_split(np.argsort(traces.offset, kind="stable"), count):
         envelope = np.median(envelopes[rows], axis=0)
         envelope = ndimage.gaussian_filter1d(envelope, period / traces.dt / 6)
         least = max(_LOUD * envelope.max(), _ABOVE_NOISE * np.quantile(envelope, 0.03))
-        peaks = signal.find_peaks(envelope, least, prominence=0.1 * least)[0]
+        peaks = scipy.signal.find_peaks(envelope, least, prominence=0.1 * least)[0]
         # If silence ends just before it, the first breaks are muted already.
         if len(peaks) and np.median(
             abs(traces.samples[rows, max(peaks[0] - round(period / traces.dt), 0)])
