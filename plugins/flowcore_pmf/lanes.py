@@ -17,8 +17,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from flowcore.numerics import kernel
+
 LANES = 8  # the float32 numbers in a 256-bit register
 _LINE = 64  # bytes in a cache line
+_ROWS_AHEAD = 12
 _HALF = ir.VectorType(ir.FloatType(), LANES)
 _FUSE = ("contract",)  # lets a product and a sum become one instruction
 
@@ -39,17 +42,34 @@ def take(packed: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def pack(columns: np.ndarray) -> np.ndarray:
     """Complex (items, frequencies) to lanes. Zeros fill the last group."""
     packed = zeros(-(-columns.shape[1] // LANES), len(columns))
-    for group, first in zip(packed, range(0, columns.shape[1], LANES), strict=True):
-        some = columns[:, first : first + LANES]
-        group[:, 0, : some.shape[1]], group[:, 1, : some.shape[1]] = some.real, some.imag
+    _exchange(packed, columns.astype(np.complex64, copy=False), True)
     return packed
 
 
 def unpack(packed: np.ndarray, columns: np.ndarray) -> None:
     """Lanes to complex (items, frequencies), as many as `columns` has."""
-    for group, first in zip(packed, range(0, columns.shape[1], LANES), strict=True):
-        some = columns[:, first : first + LANES]
-        some.real, some.imag = group[:, 0, : some.shape[1]], group[:, 1, : some.shape[1]]
+    _exchange(packed, columns, False)
+
+
+@kernel
+def _exchange(packed: np.ndarray, columns: np.ndarray, into_lanes: bool) -> None:
+    items, count = columns.shape
+    for item in range(items):
+        # Rows lie too far apart for the processor to foresee.
+        if item + _ROWS_AHEAD < items:
+            for column in range(0, count, LANES):
+                prefetch(columns, (item + _ROWS_AHEAD, column))
+            prefetch(columns, (item + _ROWS_AHEAD, count - 1))
+        for group in range(len(packed)):
+            first = group * LANES
+            for lane in range(LANES if first + LANES < count else count - first):
+                if into_lanes:
+                    value = columns[item, first + lane]
+                    packed[group, item, 0, lane] = value.real
+                    packed[group, item, 1, lane] = value.imag
+                else:
+                    real, imaginary = packed[group, item, 0, lane], packed[group, item, 1, lane]
+                    columns[item, first + lane] = complex(real, imaginary)
 
 
 class _Vector(types.Type):
@@ -111,6 +131,23 @@ def store(_: Any, array: Any, group: Any, item: Any, vector: Any) -> Any:
             builder.store(half, place, align=4)
 
     return types.void(array, group, item, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the first cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        made = context.make_array(array)(context, builder, values[0])
+        place = cgutils.get_item_pointer(
+            context, builder, array, made, cgutils.unpack_tuple(builder, values[1])
+        )
+        address, number = builder.bitcast(place, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[number] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *map(number, (0, 3, 1))])  # to read, to keep, as data
+
+    return types.void(array, types.UniTuple(types.intp, array.ndim)), generate
 
 
 @intrinsic

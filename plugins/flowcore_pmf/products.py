@@ -11,6 +11,7 @@ from flowcore_pmf.lanes import (
     add_product,
     add_scaled,
     load,
+    prefetch,
     spread,
     store,
     subtract_scaled,
@@ -30,10 +31,11 @@ def multiply(z: np.ndarray, table: np.ndarray, factor: np.ndarray, out: np.ndarr
             stop = first + _TILE if first + _TILE < columns else columns
             for k in range(0, width, BLOCK):
                 for i in range(rows):
-                    to = i * width + k
+                    to, ahead = i * width + k, i + 1 if i + 1 < rows else i
                     a, b = load(out, g, to), load(out, g, to + 1)
                     c, d = load(out, g, to + 2), load(out, g, to + 3)
                     for j in range(first, stop):
+                        prefetch(z, (g, table[ahead, np.uint64(j)], 0, 0))
                         entry, at = load(z, g, table[i, np.uint64(j)]), j * width + k
                         a = add_conjugate(a, entry, load(factor, g, at))
                         b = add_conjugate(b, entry, load(factor, g, at + 1))
@@ -55,10 +57,11 @@ def fold(left: np.ndarray, right: np.ndarray, table: np.ndarray, add: bool, z: n
             stop = first + _TILE if first + _TILE < columns else columns
             for k in range(0, width, BLOCK):
                 for i in range(rows):
-                    at = i * width + k
+                    at, ahead = i * width + k, i + 1 if i + 1 < rows else i
                     a, b = load(left, g, at), load(left, g, at + 1)
                     c, d = load(left, g, at + 2), load(left, g, at + 3)
                     for j in range(first, stop):
+                        prefetch(z, (g, table[ahead, np.uint64(j)], 0, 0))
                         cell, at = table[i, np.uint64(j)], j * width + k
                         entry = load(z, g, cell) if add or k else spread(0)
                         entry = add_product(entry, a, load(right, g, at))
