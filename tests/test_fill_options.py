@@ -101,6 +101,12 @@ def test_restoring_refuses_traces_that_are_still_flattened(tmp_path):
         process(line(tmp_path / "in.sgy"), *stages)
 
 
+@pytest.mark.parametrize("gains", [["agc"], ["decay"], ["agc", "remove_gain", "agc"]], ids=str)
+def test_restoring_refuses_traces_that_are_still_gained(tmp_path, gains):
+    with pytest.raises(InputError, match="Put `remove_gain` before it"):
+        process(line(tmp_path / "in.sgy"), *gains, COARSE, QUICK, "restore_recorded")
+
+
 def test_upsampled_shots_have_true_headers(fill, tmp_path):
     line(tmp_path / "in.sgy")
     assert "Nothing is missing" in (said := fill("in.sgy")[1]) and "--upsample" in said

@@ -13,6 +13,7 @@ _MOST_CROWDED = 0.05
 _UNDOING = {
     "nmo": "inverse_nmo",
     "gain": "remove_gain",
+    "agc": "remove_gain",
     "decay": "remove_gain",
     "statics": "restore_statics",
 }
@@ -40,7 +41,7 @@ class RestoreRecorded(Stage):
         for name in {"stack", "sort"}.intersection(names):
             raise InputError(f"`{name}` has moved the input's traces. Put `{name}` after it.")
         for name, undoing in _UNDOING.items():
-            if name in names and undoing not in names:
+            if [each for each in names if each in (name, undoing)][-1:] == [name]:
                 raise InputError(
                     f"the made traces have been through `{name}`, and would not match the "
                     f"recorded ones. Put `{undoing}` before it."
