@@ -227,7 +227,9 @@ class _Written(Source):
         self.text, self.binary = map(base64.b64decode, described["file_headers"])
         self.positions, self.count = described["positions"], shape[0]
         if grid := described["grid"]:
-            bearing = Bearing(**grid["bearing"] | {"anchor": tuple(grid["bearing"]["anchor"])})
+            stored = grid["bearing"]
+            bends = tuple(map(tuple, stored["bends"]))
+            bearing = Bearing(**stored | {"anchor": tuple(stored["anchor"]), "bends": bends})
             axes = tuple(Axis(**axis) for axis in grid["axes"])
             self.grid = Grid(**grid | {"axes": axes, "bearing": bearing})
             self.count = self.grid.count
