@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from flowcore.running import run as run
     from flowcore.runtime.runtime import Runtime as Runtime
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Choice": "completion.solver",
