@@ -19,7 +19,8 @@ TILES = {"bin": {"axes": {"midpoint_x": 20, "midpoint_y": 20, "offset_x": 160, "
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, flowcore.cli; print(*sys.modules)"
+    # An older typer loads rich itself.
+    code = "import sys, typer; a = {*sys.modules}; import flowcore.cli; print(*{*sys.modules} - a)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True
     ).stdout.split()

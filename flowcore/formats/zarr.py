@@ -147,7 +147,9 @@ class _ZarrWriter(Writer):
             coordinates[axis.name] = axis.origin + axis.step * np.arange(axis.count), unit * length
         for name, (values, unit) in coordinates.items():
             attributes = {"units": unit} if unit else {}
-            group.create_array(name, data=values, dimension_names=[name], attributes=attributes)
+            group.create_array(
+                name, shape=values.shape, dtype="f8", dimension_names=[name], attributes=attributes
+            )[:] = values
 
     def write(self, rows: np.ndarray, traces: Traces) -> "_WrittenChunks":
         headers, grid = np.ascontiguousarray(traces.headers), self._dataset.grid
