@@ -11,7 +11,7 @@ from flowcore_dmo.learning import Frame, Learner
 from flowcore_dmo.sites import Sites, distinct
 from flowcore_dmo.waves import GROUP, Terms, Waves, by_trace, phasors
 
-_SAMPLES_AT_ONCE, _TARGETS_AT_ONCE = 2**23, 2**15
+_SAMPLES_AT_ONCE, _TARGETS_AT_ONCE, _SCATTERED_AT_ONCE = 2**23, 2**15, 2**12
 _FEWEST_OFFSETS = 4  # for a grid of targets to be worth a matrix product
 # Where the model has faded to 1 / e: past the data's edge, where its waves wrap round, in periods
 # of the lattice; and from the nearest recorded offset, in longest offsets.
@@ -110,18 +110,25 @@ def _batches(
     offset = targets.offset
     if learner.shapes.even:
         offset = offset * np.where(offset @ [1, 0.1234] < 0, -1, 1)[:, None]  # no grid's direction
-    (midpoints, where), (offsets, which) = distinct(targets.midpoint), distinct(offset)
     most = int(np.clip(_SAMPLES_AT_ONCE // learner.frames.length, 1, _TARGETS_AT_ONCE))
-    if len(offsets) >= _FEWEST_OFFSETS and len(midpoints) * len(offsets) <= 2 * len(targets):
-        step, lattice = max(1, most // len(offsets)), learner.lattice
-        reach = np.array([steps[-1] for steps in lattice.within(np.inf)[0]])
-        for first in range(0, len(midpoints), step):
-            rows = np.flatnonzero((where >= first) & (where < first + step))
-            sums = _Gridded(midpoints[first : first + step], offsets, lattice.period, reach)
-            yield sums, rows, (where[rows] - first) * len(offsets) + which[rows]
-    else:
-        for rows in np.array_split(np.arange(len(targets)), -(-len(targets) // min(most, 4096))):
-            yield _Scattered(targets[rows]), rows, np.arange(len(rows))
+    # A few withheld traces among the cells of a grid must not make all of them scattered.
+    where = distinct(targets.midpoint)[1]
+    gathered = np.flatnonzero(np.bincount(where)[where] >= _FEWEST_OFFSETS)
+    scattered = np.arange(len(targets))
+    if len(gathered):
+        midpoints, where = distinct(targets.midpoint[gathered])
+        offsets, which = distinct(offset[gathered])
+        if len(offsets) >= _FEWEST_OFFSETS and len(midpoints) * len(offsets) <= 2 * len(gathered):
+            scattered = np.delete(scattered, gathered)
+            step, lattice = max(1, most // len(offsets)), learner.lattice
+            reach = np.array([steps[-1] for steps in lattice.within(np.inf)[0]])
+            for first in range(0, len(midpoints), step):
+                at = np.flatnonzero((where >= first) & (where < first + step))
+                sums = _Gridded(midpoints[first : first + step], offsets, lattice.period, reach)
+                yield sums, gathered[at], (where[at] - first) * len(offsets) + which[at]
+    for first in range(0, len(scattered), size := min(most, _SCATTERED_AT_ONCE)):
+        rows = scattered[first : first + size]
+        yield _Scattered(targets[rows]), rows, np.arange(len(rows))
 
 
 def _trust(learner: Learner, targets: Sites) -> np.ndarray:

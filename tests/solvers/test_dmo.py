@@ -9,7 +9,7 @@ from scipy import ndimage
 from flowcore import Points, Window, solve
 from flowcore.completion.transform import Transform
 from flowcore.testing import check_solver, plane_waves
-from flowcore_dmo import Dmo
+from flowcore_dmo import Dmo, prediction
 from flowcore_dmo.screens import LEVELS, Mesh, Screens
 from flowcore_dmo.sites import Sites
 from flowcore_dmo.sweeps import Sweeps
@@ -221,6 +221,19 @@ def test_a_grid_of_targets_gets_what_scattered_ones_do(window):
     whole, part = (solve(Dmo(), survey(window.recorded, t)) for t in (grid, grid[some]))
     assert decibels(whole.data[some], part.data) > 40
     np.testing.assert_allclose(whole.error[some], part.error, rtol=0.05)
+
+
+def test_a_few_strays_leave_the_rest_of_the_targets_a_grid(window, monkeypatch):
+    cells = np.indices((3, 3, 3, 3)).reshape(4, -1).T - 1.0
+    cells = np.vstack([np.random.default_rng(0).uniform(-1, 1, (20, 4)), cells])
+    mixed = place(70 * cells[:, :2], 200 * cells[:, 2:])
+    apart = [solve(Dmo(), survey(window.recorded, t)).data for t in (mixed[:20], mixed[20:])]
+    sizes, start = [], prediction._Scattered.__init__
+    monkeypatch.setattr(
+        prediction._Scattered, "__init__", lambda self, at: sizes.append(len(at)) or start(self, at)
+    )
+    assert decibels(np.vstack(apart), solve(Dmo(), survey(window.recorded, mixed)).data) > 80
+    assert sizes == [20]
 
 
 def test_fills_an_array_but_does_not_claim_to_suit_it(window):
