@@ -126,6 +126,8 @@ def solve(solver: Solver, window: Window) -> Estimate:
     else:
         rows = np.ascontiguousarray(given.at_targets(rows))
         error = None if error is None else given.at_targets(error)
+    # A window of long traces has no room for a third copy of its estimate.
+    answer = estimate = replace(estimate, data=rows)
     parts = rows.view(np.float32)
     peak = max(parts.max(), -parts.min())
     if not np.isfinite(peak):

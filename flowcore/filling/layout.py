@@ -18,9 +18,12 @@ from flowcore.filling.reach import USUAL_GAP, reach
 from flowcore.formats.tables.stations import open_stations
 from flowcore.geometry.grid import GEOMETRY_AXES
 
-_WINDOW_SAMPLES = 2**24
-# No window is cut below this many cells a side, nor below so many recorded intervals.
-_SIDE, _INTERVALS = 20, 8
+# What a solver is given at once, and what a window's whole traces may hold: a worker then stays
+# under a gigabyte.
+_WINDOW_SAMPLES, _MOST_SAMPLES = 2**24, 2**26
+# No window is cut below so many recorded intervals a side, nor, while memory allows, so many cells.
+_INTERVALS, _SIDE = 8, 20
+_SHORTEST = 512  # samples of a window in time, which hold many of a solver's own frames
 _ARRAYS = (".npy", ".zarr")
 
 
@@ -87,6 +90,7 @@ def lay_out(survey: Input, options: FillOptions, flattened: bool) -> Layout:
         layout.window |= dict.fromkeys(_named("--window", name, names), cells)
     shape = " x ".join(map(str, layout.lengths.values()))
     sizes = " x ".join(str(layout.window.get(name, n)) for name, n in layout.lengths.items())
+    sizes += f" cells and {layout.window['time']:,} samples" if "time" in layout.window else ""
     layout.reasons.append(f"Grid: about {shape} cells, in windows of {sizes}.")
     if layout.full and options.onto is None and not layout.upsample:
         layout.reasons.append(
@@ -165,12 +169,17 @@ def _named(option: str, name: str, axes: tuple[str, ...]) -> list[str]:
 
 
 def _window(layout: Layout, samples: int, least: dict[str, int]) -> dict[str, int]:
-    """Whole traces, and the longest axes cut down until a window is a comfortable size."""
+    """The longest axes, and then time, cut down until a window is a comfortable size."""
     size = dict(layout.lengths)
     if layout.tiled:
         size |= {name: min(size[name], _SIDE) for name in size if name.startswith("midpoint")}
     while math.prod(size.values()) * samples > _WINDOW_SAMPLES and max(size.values()) > _SIDE:
         longest = max(size, key=lambda name: size[name])
         size[longest] = max(_SIDE, size[longest] * 2 // 3)
+    while math.prod(size.values()) * samples > _MOST_SAMPLES and max(size.values()) > _INTERVALS:
+        size[max(size, key=lambda name: size[name])] -= 1
     size = {name: max(n, least.get(name, 0)) for name, n in size.items()}
-    return {name: n for name, n in size.items() if n < layout.lengths[name]}
+    cells = math.prod(min(n, layout.lengths[name]) for name, n in size.items())
+    length = max(_WINDOW_SAMPLES // cells, _SHORTEST)
+    cut = {name: n for name, n in size.items() if n < layout.lengths[name]}
+    return cut | ({"time": length} if 2 * length < samples else {})

@@ -23,7 +23,8 @@ class Blend(NamedTuple):
 
 def energies(samples: np.ndarray) -> np.ndarray:
     """The energy along the last axis."""
-    return np.square(np.abs(samples), dtype=float).sum(axis=-1)
+    parts = (samples.real, samples.imag) if np.iscomplexobj(samples) else (samples,)
+    return np.sum([np.einsum("...i,...i", each, each, dtype=float) for each in parts], axis=0)
 
 
 def advantage(misfits: np.ndarray, others: np.ndarray) -> float:

@@ -32,16 +32,18 @@ def run_blend(
     comparison: Comparison, members: list[str], weights: np.ndarray, window: Window
 ) -> Estimate | None:
     """The members' estimates under (members, frequencies) weights. None if one of them fails."""
-    total = np.zeros((len(window.targets), window.traces.shape[1]), np.complex64)
+    total = None
     errors: dict[str, np.ndarray] = {}
     own_notes = {}
     for label, weight in zip(members, weights, strict=True):
         if (estimate := comparison.run(label, window)) is None:
             return None
         np.multiply(estimate.data, weight, out=estimate.data)
-        total += estimate.data
+        total = estimate.data if total is None else np.add(total, estimate.data, out=total)
         own_notes[label] = estimate.notes
         errors |= {} if estimate.error is None else {label: estimate.error}
+        del estimate  # before the next member makes its own
+    assert total is not None
 
     shares = dict(zip(members, energy_shares(weights, window), strict=True))
     rounded = {label: round(share, 3) for label, share in shares.items()}

@@ -232,7 +232,8 @@ def test_a_few_strays_leave_the_rest_of_the_targets_a_grid(window, monkeypatch):
     monkeypatch.setattr(
         prediction._Scattered, "__init__", lambda self, at: sizes.append(len(at)) or start(self, at)
     )
-    assert decibels(np.vstack(apart), solve(Dmo(), survey(window.recorded, mixed)).data) > 80
+    together = solve(Dmo(), survey(window.recorded, mixed)).data
+    np.testing.assert_allclose(together, np.vstack(apart), atol=1e-5 * abs(together).max())
     assert sizes == [20]
 
 
