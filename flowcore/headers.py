@@ -69,6 +69,16 @@ _ALIASES = {name: name for name in NAMES} | {
 _BY_LOWERCASE = {alias.lower(): name for alias, name in _ALIASES.items()}
 
 
+def opaque(headers: np.ndarray) -> np.ndarray:
+    """A view without fields. NumPy copies records a field at a time, some fifty times slower."""
+    return headers.view(f"V{headers.itemsize}")
+
+
+def taken(headers: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+    """A fast `headers[chosen]`."""
+    return opaque(headers)[chosen].view(headers.dtype)
+
+
 def header_name(given: str, others: tuple[str, ...] = ()) -> str:
     """segyio's name for a header given by its segyio or SU name. `others` pass as they are."""
     if given in others:

@@ -123,7 +123,7 @@ def cell_places(
             headers, source, receiver = labels.label(grid, labelled, around, form, keeps)
             if len(labelled) > len(numbers):
                 at = np.searchsorted(labelled, numbers)
-                headers, source, receiver = headers[at], source[at], receiver[at]
+                headers, source, receiver = fields.taken(headers, at), source[at], receiver[at]
             ends = source, receiver
     recorded = near[near.traces.live & np.isin(near.numbers, numbers)].traces
     measured = like.positions == "prestack" and not grid.native and not like.source.angles

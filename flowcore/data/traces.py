@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from flowcore.headers import taken
 from flowcore.numerics.jit import kernel
 from flowcore.numerics.moveout import zero_outside
 
@@ -82,13 +83,15 @@ class Traces:
 
     def __getitem__(self, chosen: np.ndarray | slice | int) -> Self:
         chosen = np.array([chosen]) if isinstance(chosen, int | np.integer) else chosen
-        return replace(self, **{name: array[chosen] for name, array in arrays_of(self).items()})
+        arrays = arrays_of(self)
+        headers = taken(arrays.pop("headers"), chosen)
+        return replace(self, headers=headers, **{name: a[chosen] for name, a in arrays.items()})
 
     @property
     def known(self) -> np.ndarray:
         """(traces, samples): which samples were recorded, and cleared by no mute."""
-        at = np.arange(self.samples.shape[1])
-        inside = (at >= self.unmuted[:, :1]) & (at < self.unmuted[:, 1:])
+        at, edges = np.arange(self.samples.shape[1], dtype=np.int32), self.unmuted.astype(np.int32)
+        inside = (at >= edges[:, :1]) & (at < edges[:, 1:])
         return inside if self.holes is None else inside & ~self.holes
 
     @property

@@ -69,7 +69,8 @@ def label(
     occupied, first = np.unique(recorded.numbers, return_index=True)
     ours = np.isin(occupied, numbers)
     slots = np.searchsorted(numbers, occupied[ours])
-    headers[slots] = recorded.headers[first[ours]]
+    own = fields.taken(recorded.headers, first[ours]).astype(fields.HEADER, copy=False)
+    fields.opaque(headers)[slots] = fields.opaque(own)
 
     stations = np.hstack([recorded.source, recorded.receiver])
     stations = _to_seconds(stations) if form.unit == _DMS else stations
@@ -192,7 +193,7 @@ def _set_positions(
     if by_headers:
         scalar = scalar if own_scalar is None else own_scalar
     if by_headers and not grid.stacked:  # recorded traces keep every coordinate that they had
-        six[slots] = np.where(largest > 0, fields.coordinates(headers[slots]), six[slots])
+        six[slots] = np.where(largest > 0, fields.coordinates(headers)[slots], six[slots])
     fields.set_coordinates(headers, six, scalar)
     headers["CoordinateUnits"] = form.unit
 

@@ -60,7 +60,7 @@ class Surface:
         places = _places(ends[rows])
         for name in (name for name in self._maps if name not in settled and len(rows)):
             if name == "CDP" and self._cdp_of_lines is not None:
-                values = (_line_numbers(headers[rows]) * self._cdp_of_lines).sum(axis=1)
+                values = (_line_numbers(headers)[rows] * self._cdp_of_lines).sum(axis=1)
             else:
                 values = self._maps[name].at(places[name], counts=name in BIN_NUMBERS)
             headers[name][rows] = np.rint(values).clip(-(2**31), 2**31 - 1)

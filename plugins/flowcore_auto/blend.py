@@ -6,7 +6,7 @@ Errors come as (candidates, traces, frequencies): the withheld traces less each 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only on use
 
 SIGNIFICANT = 2.0  # standard errors
 _LEAST_WEIGHT = 0.1  # a smaller one does not repay running the candidate
@@ -95,5 +95,5 @@ def _least_error(products: np.ndarray) -> np.ndarray:
     norms = np.sqrt(products.diagonal() / best)
     values, vectors = np.linalg.eigh(products / best / np.outer(norms, norms))
     root = np.sqrt(np.maximum(values, 1e-9))[:, None] * vectors.T
-    weights = optimize.nnls(np.vstack([root, 1 / norms]), np.append(0 * norms, 1))[0] / norms
+    weights = scipy.optimize.nnls(np.vstack([root, 1 / norms]), np.append(0 * norms, 1))[0] / norms
     return weights / weights.sum()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only on use
 from scipy.linalg import lapack
 
 from flowcore import SolverError
@@ -115,7 +115,7 @@ def fit(groups: list[Group], start: Covariance, extent: np.ndarray) -> Covarianc
     )
     options = {"maxfun": 25, "ftol": 1e-4, "gtol": 1e-3}
     first = start.logs.clip(*bounds.T)
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return Covariance.from_logs(best.x)

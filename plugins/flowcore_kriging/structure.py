@@ -5,7 +5,8 @@ more traces inform each prediction. A delay is a phase factor, so putting it bac
 """
 
 import numpy as np
-from scipy import interpolate, linalg, ndimage, spatial
+import scipy  # which loads `interpolate` only on use
+from scipy import linalg, ndimage, spatial
 
 from flowcore_kriging.basis import Basis
 from flowcore_kriging.delays import advance
@@ -132,17 +133,17 @@ class Moveout:
         return even if self._mirrored else np.hstack([even, offset])
 
 
-def _spline(values: np.ndarray) -> interpolate.NdBSpline:
+def _spline(values: np.ndarray) -> "scipy.interpolate.NdBSpline":
     """The spline through (*nodes, frames), as a function of position in nodes."""
     knots, degrees = [], []
     for axis, count in enumerate(values.shape[:-1]):
-        along = interpolate.make_interp_spline(
+        along = scipy.interpolate.make_interp_spline(
             np.arange(count), values, min(3, count - 1), axis=axis
         )
         values = np.moveaxis(along.c, 0, axis)
         knots.append(along.t)
         degrees.append(along.k)
-    return interpolate.NdBSpline(tuple(knots), values, tuple(degrees))
+    return scipy.interpolate.NdBSpline(tuple(knots), values, tuple(degrees))
 
 
 def _bridge(surface: np.ndarray, support: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ class _Encoder(RecordWriter):
         records = np.empty((len(traces), self.record), np.uint8)
         records[:, 240:].view(f"{self._order}f4")[:] = traces.samples
         headers = records[:, :240].view(fields.HEADER)[:, 0]
-        headers[:] = traces.headers
+        fields.opaque(headers)[:] = fields.opaque(traces.headers.astype(fields.HEADER, copy=False))
         headers["TRACE_SAMPLE_COUNT"] = short(self._dataset.samples)
         headers["TRACE_SAMPLE_INTERVAL"] = short(_microseconds(self._dataset.dt))
         self._set_times(headers, traces)
