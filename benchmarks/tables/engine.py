@@ -115,17 +115,18 @@ def ranks(settings: Settings) -> Iterator[Table]:
     if not launcher:
         raise Missing("There is no mpiexec. Install flowcore[mpich], as `make bench` does.")
     survey = write_flat_survey(settings.scratch)
-    words = [FLOWCORE, "run", _FLOW, f"survey={survey}", "solver=pmf", "out=."]
-    ways = {
-        "One worker": [*words, "-j1"],
-        "Two local workers": [*words, "-j2"],
-        "Two MPI ranks": [launcher, "-n", 2, *words],
-    }
-    rounds = range(settings.repeats)
-    clock = np.array([[warm(way, survey / "out").clock for way in ways.values()] for _ in rounds])
-    table = Table("ranks", ("", "Seconds", "Speed-up"))
-    for name, seconds in zip(ways, clock.T, strict=True):
-        table.add(name, spread(seconds), spread(clock[:, 0] / seconds, ".2f"))
+    table = Table("ranks", ("Solver", "Run by", "Seconds", "Speed-up"))
+    for solver in "auto", "pmf":
+        words = [FLOWCORE, "run", _FLOW, f"survey={survey}", f"solver={solver}", "out=."]
+        ways = {
+            "One worker": [*words, "-j1"],
+            "Two local workers": [*words, "-j2"],
+            "Two MPI ranks": [launcher, "-n", 2, *words],
+        }
+        rounds = range(settings.repeats)
+        clock = np.array([[warm(w, survey / "out").clock for w in ways.values()] for _ in rounds])
+        for name, seconds in zip(ways, clock.T, strict=True):
+            table.add(f"`{solver}`", name, spread(seconds), spread(clock[:, 0] / seconds, ".2f"))
     yield table
 
 

@@ -41,8 +41,9 @@ class _Encoder(RecordWriter):
     def encode(self, rows: np.ndarray, traces: Traces) -> tuple[np.ndarray, np.ndarray]:
         records = np.empty((len(traces), self.record), np.uint8)
         records[:, 240:].view(f"{self._order}f4")[:] = traces.samples
+        # As bytes, since NumPy copies records a field at a time.
+        records[:, :240] = np.asarray(traces.headers, fields.HEADER)[:, None].view(np.uint8)
         headers = records[:, :240].view(fields.HEADER)[:, 0]
-        fields.opaque(headers)[:] = fields.opaque(traces.headers.astype(fields.HEADER, copy=False))
         headers["TRACE_SAMPLE_COUNT"] = short(self._dataset.samples)
         headers["TRACE_SAMPLE_INTERVAL"] = short(_microseconds(self._dataset.dt))
         self._set_times(headers, traces)
