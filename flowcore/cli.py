@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until a command needs it."""
 
+import gc
 import logging
 import sys
 import time
@@ -56,6 +57,7 @@ def _options(
 @app.command()
 def run(flow: FlowFile, settings: Settings = None, jobs: Jobs = None) -> None:
     """Run a flow, here or under mpiexec. An interrupted run resumes."""
+    _load_for_a_run()
     from flowcore.commands.run import run
 
     run(flow.expanduser(), _variables(settings), jobs)
@@ -104,6 +106,7 @@ def fill(
     jobs: Jobs = None,
 ) -> None:
     """Work out a flow from the data, save it as OUTPUT.flow.yaml, and run it."""
+    _load_for_a_run()
     from flowcore.commands.fill import fill
     from flowcore.commands.settings import factors, keyed, read_keys
     from flowcore.filling.options import FillOptions
@@ -244,6 +247,23 @@ def _variables(settings: list[str] | None) -> dict[str, str]:
         if "=" not in setting.lstrip("="):
             raise InputError(f"{setting!r} is not NAME=VALUE. Leave no spaces round the = sign.")
     return dict(setting.split("=", 1) for setting in settings or ())
+
+
+def _load_for_a_run() -> None:
+    """Import the engine and the plugins, a fifth sooner than a program would."""
+    if "flowcore.parameters" in sys.modules:  # the process is some other program's
+        return
+    gc.disable()
+    from flowcore.parameters import Parameters, Plugin
+
+    # pydantic finds a field's description by parsing the source, and a run shows none.
+    for model in (Parameters, Plugin):
+        model.model_config["use_attribute_docstrings"] = False
+    from flowcore.registry import registry
+
+    registry()
+    gc.freeze()
+    gc.enable()
 
 
 def main() -> None:
