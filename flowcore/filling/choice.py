@@ -12,9 +12,11 @@ from flowcore.data.table import MAIN_HEADERS, HeaderTable
 from flowcore.errors import InputError
 from flowcore.filling.options import FillOptions
 from flowcore.geometry import evidence, inference
-from flowcore.geometry.candidates import COUNTERS, DEPTHS, Candidates
+from flowcore.geometry.acquisition import DEPTHS, Acquisition
+from flowcore.geometry.candidates import COUNTERS, Candidates
 from flowcore.geometry.evidence import FILE_ORDER, Candidate, Probe, Verdict
 from flowcore.geometry.grid import GEOMETRY_AXES
+from flowcore.geometry.steps import StepFinder
 
 _PROBE, _PROBE_SAMPLES, _FEWEST = 1024, 2**20, 128
 # Dead traces mark places only if there is at least this many for each live one.
@@ -41,14 +43,14 @@ def choose(survey: Input, options: FillOptions, flattened: bool) -> Choice:
         wanted += [name for name in (*COUNTERS, *DEPTHS) if np.ptp(probe.headers[name] * 1.0)]
     if not table.has(wanted) or (probe.hidden and wanted):
         table = survey._rescanned([*MAIN_HEADERS, *wanted])
-    candidates = Candidates(table.sample, kind, table.live, table.sampled_whole, flattened)
+    acquisition = Acquisition(table.sample, kind, table.live, table.sampled_whole)
 
     def judged(candidate: Candidate) -> Verdict:
         return evidence.judge(candidate, probe, table.count)
 
     if options.axes:
         gridding.require_headers(source, table, tuple(set(options.axes) - {FILE_ORDER}))
-        return Choice(judged(candidates.named(options.axes)), None)
+        return Choice(judged(StepFinder(acquisition).named(options.axes)), None)
 
     def suits(candidate: Candidate, names: Collection[str] = ()) -> bool:
         held = {*candidate.steps, *(name.rsplit("_", 1)[0] for name in candidate.steps)}
@@ -56,6 +58,7 @@ def choose(survey: Input, options: FillOptions, flattened: bool) -> Choice:
         return placed and all(_proper(name) in held for name in names)
 
     upsampled = options.upsample if isinstance(options.upsample, dict) else ()
+    candidates = Candidates(acquisition, flattened)
     ranked = inference.rank(candidates, probe, table.count, suits)
     if not ranked:
         raise InputError(

@@ -10,7 +10,8 @@ from flowcore.errors import InputError
 from flowcore.filling import needs
 from flowcore.filling.layout import Layout
 from flowcore.filling.options import FillOptions
-from flowcore.geometry.candidates import Candidates
+from flowcore.geometry.acquisition import Acquisition
+from flowcore.geometry.steps import StepFinder
 from flowcore.stages.raw.decay import Levelled
 from flowcore.stages.raw.sampling import has_offsets
 from flowcore.stages.raw.statics import Statics
@@ -129,8 +130,8 @@ def _by_midpoint(survey: Input, options: FillOptions, layout: Layout) -> dict[st
     if layout.tiled and options.onto is None:
         return {}
     table = survey.headers
-    kind = Candidates(table.sample, survey.positions, table.live, table.sampled_whole, True)
-    if not (bins := kind.stacking()):
+    acquisition = Acquisition(table.sample, survey.positions, table.live, table.sampled_whole)
+    if not (bins := StepFinder(acquisition).stacking()):
         raise InputError(
             f"--stack needs each trace's midpoint, and {survey.source.name} has no coordinates "
             "or CDP numbers. If they are at other bytes, give `read` a header map."

@@ -1,0 +1,116 @@
+"""The steps that suit an acquisition along given axes."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+import flowcore.headers as fields
+from flowcore.geometry import fitting, spacing
+from flowcore.geometry.acquisition import LINES, Acquisition
+from flowcore.geometry.evidence import FEW, FILE_ORDER, SPARSEST, Candidate, Frame, Steps
+from flowcore.geometry.grid import GEOMETRY_AXES
+
+TILES_MERGE = 1 / 3
+"""Offset-vector tiles merge some traces by design: up to this share, they are what is wanted."""
+_OFFSET_TILES = 9
+
+
+class StepFinder:
+    def __init__(self, survey: Acquisition) -> None:
+        self._survey = survey
+
+    def named(self, wanted: dict[str, float | None]) -> Candidate:
+        """The user's axes, with the steps that are not given taken from the traces."""
+        survey = self._survey
+        frame, tiled = survey.frames[-1], {"midpoint_x", "midpoint_y"} <= set(wanted)
+        frame = survey.straight if tiled or survey.line else frame
+        tiles = self.tiles() if survey.prestack and tiled else {}
+        if tiles:
+            tiles["offset"] = tiles["offset_x"]
+
+        def step(name: str) -> float:
+            if name == "azimuth":
+                return 30
+            if name == FILE_ORDER:
+                return 1
+            if name not in GEOMETRY_AXES or (name == "offset" and not survey.prestack):
+                return spacing.counted(frame[name])
+            apart = survey.shot_interval if name.startswith("source") else survey.receiver_interval
+            guess = apart / 2 if name.startswith("midpoint") and survey.prestack else apart
+            return tiles.get(name) or self.along(frame, name, guess).get(name, guess)
+
+        steps = {name: given or step(name) or 1 for name, given in wanted.items()}
+        return Candidate("as named", steps, frame, 0)
+
+    def stacking(self) -> dict[str, object]:
+        """The `bin` of a stack: cells half a receiver interval wide, or else the numbered ones."""
+        survey = self._survey
+        frame = survey.frames[-1]
+        if survey.kind == "none":
+            steps = survey.counted(*LINES) or ({"CDP": 1} if survey.sample["CDP"].any() else {})
+            return {"axes": steps} if steps else {}
+        if survey.kind != "prestack":
+            steps = self.midpoints(frame) or {"midpoint_x": 1}
+        else:
+            half = (survey.shot_interval if survey.nodes else survey.receiver_interval) / 2 or 1
+            names = ("midpoint_x",) if survey.is_line(frame) else ("midpoint_x", "midpoint_y")
+            steps = {name: spacing.rhythm(frame[name], half, 1.25) for name in names}
+        return {"axes": steps} | ({"crooked": True} if frame.bearing.bends else {})
+
+    def along(self, frame: Frame, name: str, guess: float) -> Steps:
+        """Nothing if the traces do not spread along the axis. Off a line, it may cross lines."""
+        if not guess or np.ptp(frame[name]) < guess / 3:
+            return {}
+        limits = (1.25, 0.8) if self._survey.is_line(frame) else (np.inf, 0.4)
+        return {name: spacing.rhythm(frame[name], guess, *limits)}
+
+    def finer(self, frame: Frame, steps: Steps) -> Iterator[Steps]:
+        """The steps and, if they merge traces, each axis in turn fine enough to part those."""
+        yield steps
+        for name in steps if steps and frame.lost(steps) > FEW else ():
+            others = {other: step for other, step in steps.items() if other != name}
+            if name in GEOMETRY_AXES and not self._survey.areal:
+                finer = spacing.parting(frame[name], frame.numbers(others), steps[name] / 50)
+                cells = math.prod(frame.lengths(steps).values())
+                floor = float(f"{1.1 * steps[name] * cells / (SPARSEST * frame.live):.2g}")
+                if 0 < finer < steps[name] and floor < steps[name]:
+                    yield steps | {name: max(finer, floor)}
+
+    def midpoints(self, frame: Frame) -> Steps:
+        names = ("midpoint_x",) if self._survey.is_line(frame) else ("midpoint_x", "midpoint_y")
+        apart = fitting.station_interval(np.stack([frame[name] for name in names], axis=1))
+        return {name: spacing.rhythm(frame[name], apart, 8) for name in names} if apart else {}
+
+    def tiles(self) -> Steps:
+        survey = self._survey
+        frame = survey.straight
+        half = (survey.shot_interval if survey.nodes else survey.receiver_interval) / 2
+        longest = fields.offsets(survey.sample, "prestack").max()
+        tile = float(f"{2 * longest / _OFFSET_TILES:.2g}")
+        natural = {name: spacing.rhythm(frame[name], half) for name in ("midpoint_x", "midpoint_y")}
+        steps = natural | {"offset_x": tile, "offset_y": tile}
+        cells = math.prod(frame.lengths(steps).values())
+        coarser = math.ceil(math.sqrt(cells / (SPARSEST * frame.live)))
+        return steps | {name: step * coarser for name, step in natural.items()}
+
+    def finer_tiles(self) -> Iterator[Steps]:
+        """Where the fold is high, the tiles are halved along whichever axis parts more traces."""
+        survey = self._survey
+        yield (steps := self.tiles())
+        for _ in range(4):
+            if survey.straight.lost(steps) > TILES_MERGE:
+                halved = [steps | {name: steps[name] / 2} for name in ("offset_x", "offset_y")]
+                yield (steps := min(halved, key=survey.straight.lost))
+
+    @cached_property
+    def scattered_nodes(self) -> Steps:
+        """The fewest cells that give each node its own, where they keep to no lattice."""
+        survey = self._survey
+        for trial in range(16):
+            step = float(f"{2 * survey.receiver_interval * 0.85**trial:.2g}")
+            mesh = dict.fromkeys(("receiver_x", "receiver_y"), step)
+            if len(np.unique(survey.straight.numbers(mesh))) == len(survey.stations[1]):
+                return mesh
+        return {}
