@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from pydantic import Field
 from scipy import stats
 
 import flowcore
 from flowcore.diagnostics import quality_db
+from flowcore.stages.complete import Complete
 from flowcore.testing import plane_waves
 from making import noise, run
 
@@ -86,6 +88,21 @@ def test_whole_numbers_and_two_parameters_are_swept_and_ranks_refined(tmp_path):
     assert choice["candidates"] == [{"rank": r, "alpha": a} for r in (1, 2, 3) for a in (0.5, 1)]
     assert choice["chosen"]["rank"] > 1 and "rank" in choice["refined"]
     assert record["holdout_db"] >= max(choice["curves"]["holdout_db"]) - 1e-6
+
+
+@pytest.mark.parametrize(
+    ("kind", "middle"), [(int, 3), (int | None, 3), (float, 10**0.5), (int | float, 10**0.5)]
+)
+def test_a_parameters_type_and_not_its_description_makes_a_sweep_whole(kind, middle):
+    class Wordy(flowcore.Solver):
+        name = "wordy"
+        size: kind = Field(1, description="An 'integer' is a 'number'.")
+
+        def solve(self, window):
+            raise NotImplementedError
+
+    stage = Complete(solver=Wordy, size={"from": 1, "to": 10, "count": 3})
+    assert [each.size for each in stage.sweep.solvers] == pytest.approx([1, middle, 10])
 
 
 def test_a_third_partys_parameter_is_swept(probes, tmp_path):

@@ -169,6 +169,14 @@ def _is_sweep(value: object) -> bool:
     return isinstance(value, dict) and bool(value.keys() & {"from", "to", "values"})
 
 
+def _types(schema: object) -> set[str]:
+    """The JSON types that a parameter or its items may have."""
+    if isinstance(schema, dict):
+        own = {schema["type"]} if isinstance(schema.get("type"), str) else set()
+        return own | _types(list(schema.values()))
+    return set().union(*map(_types, schema)) if isinstance(schema, list) else set()
+
+
 def _expand(
     solver: type[Solver], fixed: dict[str, Any], swept: dict[str, Any], model: object
 ) -> Sweep:
@@ -183,8 +191,8 @@ def _expand(
             raise key_error(
                 key, f"{where}: {problem['msg'].removeprefix('Value error, ')}"
             ) from None
-        schema = str(solver.model_json_schema()["properties"].get(key, ""))
-        choices[key] = sweep.candidates(whole="'integer'" in schema and "'number'" not in schema)
+        types = _types(solver.model_json_schema()["properties"].get(key, {}))
+        choices[key] = sweep.candidates(whole="integer" in types and "number" not in types)
     if math.prod(map(len, choices.values())) > MAX_CANDIDATES:
         raise ValueError(f"the sweeps give more than {MAX_CANDIDATES:,} candidates. Shorten them")
     settings = [
