@@ -19,6 +19,7 @@ _ALL = (
     engine.safety,
     engine.ranks,
     engine.first,
+    production.scaling,
     large.large,
     papers.liu,
     papers.ely,

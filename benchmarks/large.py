@@ -27,9 +27,8 @@ import flowcore
 import flowcore.headers as fields
 from benchmarks.markdown import Table
 from benchmarks.methods import flowcore_identity
-from benchmarks.missing import Missing
 from benchmarks.settings import Settings
-from benchmarks.timing import FLOWCORE
+from benchmarks.timing import FLOWCORE, mpiexec
 
 TRACES = 10_000_000
 _SAMPLES, _DT, _VELOCITY = 32, 0.032, 4000.0
@@ -132,10 +131,7 @@ def write_survey(path: Path, traces: int) -> None:
 
 def fill(folder: Path, kill_at: float = np.inf) -> Fill:
     """Kills every rank once so many bytes of the output are written."""
-    launcher = shutil.which("mpiexec", path=FLOWCORE.parent) or shutil.which("mpiexec")
-    if not launcher:
-        raise Missing("There is no mpiexec. Install flowcore[mpich], as `make bench` does.")
-    words = [launcher, "-n", 2, FLOWCORE, "fill", "shots.sgy", _OUTPUT, "--solver", "identity"]
+    words = [mpiexec(), "-n", 2, FLOWCORE, "fill", "shots.sgy", _OUTPUT, "--solver", "identity"]
     words += ["--velocity", _VELOCITY]
     memory = pieces = 0
     killed, start = False, time.perf_counter()

@@ -16,6 +16,8 @@ from typing import Any, TypeVar
 
 import psutil
 
+from benchmarks.missing import Missing
+
 FLOWCORE = Path(sys.executable).with_name("flowcore")
 FLOWS = Path(__file__).with_name("flows")
 Result = TypeVar("Result")
@@ -30,6 +32,12 @@ class Run:
     """The most private bytes of any one process; 0 unless it was watched."""
     record: dict[str, Any]
     compiled: bool
+
+
+def mpiexec() -> str:
+    if launcher := shutil.which("mpiexec", path=FLOWCORE.parent) or shutil.which("mpiexec"):
+        return launcher
+    raise Missing("There is no mpiexec. Install flowcore[mpich], as `make bench` does.")
 
 
 def timed(function: Callable[[], Result]) -> tuple[Result, float]:

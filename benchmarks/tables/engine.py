@@ -24,7 +24,7 @@ from benchmarks.markdown import Table, rounded, spread
 from benchmarks.methods import flowcore_identity
 from benchmarks.missing import Missing
 from benchmarks.settings import FIRST_SEED, Settings
-from benchmarks.timing import FLOWCORE, FLOWS, Run, command, timed, warm
+from benchmarks.timing import FLOWCORE, FLOWS, Run, command, mpiexec, timed, warm
 from flowcore.formats import rows
 from flowcore.formats.segy.reading import SegyFiles, SegyOptions
 
@@ -96,10 +96,7 @@ def safety(settings: Settings) -> Iterator[Table]:
 
 def ranks(settings: Settings) -> Iterator[Table]:
     """Two MPI ranks and two local workers against one, on the clock"""
-    launcher = shutil.which("mpiexec", path=FLOWCORE.parent) or shutil.which("mpiexec")
-    if not launcher:
-        raise Missing("There is no mpiexec. Install flowcore[mpich], as `make bench` does.")
-    survey = write_flat_survey(settings.scratch)
+    launcher, survey = mpiexec(), write_flat_survey(settings.scratch)
     table = Table("ranks", ("Solver", "Run by", "Seconds", "Speed-up"))
     for solver in "auto", "pmf":
         words = [FLOWCORE, "run", _FLOW, f"survey={survey}", f"solver={solver}", "out=."]

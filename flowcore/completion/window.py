@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeVar
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from flowcore.completion.transform import Transform
-from flowcore.numerics.stepping import steps
+from flowcore.numerics.threads import on_threads
 
 Domain = Literal["time", "frequency"]
 Item = TypeVar("Item")
@@ -267,15 +266,7 @@ class Window:
         Use it over frequencies or blocks of them. The result must not depend on `threads`: fix the
         items and draw random numbers beforehand. With `progress`, each item moves the progress bar.
         """
-        if self.threads == 1:
-            return [function(item) for item in (steps(list(items)) if progress else items)]
-        items = list(items)
-        counted = steps(items) if progress else items
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            return [result for _, result in zip(counted, pool.map(function, items), strict=True)]
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return on_threads(function, items, self.threads, progress)
 
 
 def _lattice_step(lines: np.ndarray) -> int:

@@ -99,8 +99,8 @@ class Binning:
         """Of the sources, along the grid."""
         return self.grid.bearing.stations(self.table.sample)[:, :2].mean(axis=0).round()
 
-    def gather(self, box: Box, samples: bool = True) -> Gathered:
-        """Read the box's traces, dead ones too where they mark a place.
+    def gather(self, box: Box, samples: bool = True, share: float = 1) -> Gathered:
+        """Read the box's traces, or a `share` of them; dead ones too where they mark a place.
 
         A caller that needs no `samples` is spared the last stages that change nothing else.
         """
@@ -109,6 +109,9 @@ class Binning:
             changes.pop()
         with timing("read"):
             rows, numbers = self.index.find(box)
+            if share < 1:
+                drawn = self.table.drawn(rows, share)
+                rows, numbers = rows[drawn], numbers[drawn]
         reader = self.dataset if samples or changes else self.dataset._unprocessed
         # No stage need cope with an empty block, so an empty box gets the shapes of one trace.
         traces = reader.read(rows if len(rows) else np.zeros(1, np.int64))

@@ -117,6 +117,13 @@ class HeaderTable:
                 values[at, i] = chunk.headers[name]
         return live, values
 
+    def drawn(self, rows: np.ndarray, share: float) -> np.ndarray:
+        """A mask of about that share of the rows, chosen by their coordinates alone."""
+        keys, names = np.zeros(len(rows)), [*fields.COORDINATES, "SourceGroupScalar"]
+        for number, at in grouped(np.searchsorted(self.starts, rows, "right") - 1):
+            keys[at] = _keys(self.chunk(number, rows[at] - self.starts[number]).headers[names])
+        return keys < share
+
     def origins(self, rows: np.ndarray) -> np.ndarray:
         """The rows that these had in what was scanned, of which the table may hold a selection."""
         origins = np.zeros(len(rows), np.int64)

@@ -136,10 +136,22 @@ def test_tiles_have_no_seams_and_are_saved_whole(tmp_path, monkeypatch):
     np.testing.assert_allclose(delays.delays(swapped), delays.delays(line), atol=1e-6)
 
 
-def test_is_the_same_on_two_workers(tmp_path):
-    stages = [*survey(tmp_path, size=(900, 100), ellipse=0.05), "residual_moveout"]
+@pytest.mark.parametrize("size", [(900, 100), (300, 300)], ids=["a tile each", "one tile"])
+def test_is_the_same_on_two_workers(tmp_path, size):
+    stages = [*survey(tmp_path, size=size, ellipse=0.05), "residual_moveout"]
     one, two = run(tmp_path, stages, "a.sgy"), run(tmp_path, stages, "b.sgy", jobs=2)
     np.testing.assert_array_equal(one.samples, two.samples)
+
+
+def test_a_great_fold_is_thinned_alike_in_any_order_of_the_file(tmp_path, monkeypatch):
+    seen, learn = [], stage.learn
+    monkeypatch.setattr(stage, "_MOST_TRACES", 1500)
+    monkeypatch.setattr(stage, "learn", lambda tile, *rest: seen.append(tile) or learn(tile, *rest))
+    stages = [*survey(tmp_path, ellipse=0.05), "residual_moveout"]
+    forward = run(tmp_path, stages)
+    flowcore.write(tmp_path / "shots.sgy", flowcore.read(tmp_path / "shots.sgy")[::-1])
+    np.testing.assert_array_equal(run(tmp_path, stages).samples[::-1], forward.samples)
+    assert len(seen[0].samples) == pytest.approx(1500, rel=0.1)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,13 +1,16 @@
 """Learns one tile's delays: against a pilot, from the near offsets outward, in a few rounds."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from flowcore.numerics import steps
+from flowcore.numerics.threads import batches, on_threads
 from flowcore.stages.moveout.field import Field, Frame, Sites
-from flowcore.stages.moveout.pilot import Lags, Pilot
+from flowcore.stages.moveout.pilot import TRACES_AT_ONCE, Lags, Pilot
 from flowcore.stages.moveout.tomography import Tomography
 from flowcore.toolkit import carry_mutes, resample
 
@@ -60,9 +63,10 @@ def knot_spacing(period: float, dt: float) -> int:
     return max(4, round(_KNOT_PERIODS * period / dt))
 
 
-def learn(tile: Tile, period: float) -> Learned:
+def learn(tile: Tile, period: float, threads: int = 1) -> Learned:
+    """The result does not depend on `threads`."""
     hop, dt, length = knot_spacing(period, tile.dt), tile.dt, tile.samples.shape[1]
-    distance, rows = np.hypot(*tile.half.T), np.arange(len(tile.samples))
+    distance, count = np.hypot(*tile.half.T), len(tile.samples)
     longest = np.zeros(length + 1)
     np.maximum.at(longest, tile.unmuted[:, 0], distance)
     longest = np.maximum.accumulate(longest[:-1])
@@ -73,19 +77,28 @@ def learn(tile: Tile, period: float) -> Learned:
     pool = _pools(tile, _POOL_NODES * frame.step)
     fold = pool.sum(axis=1)[:, None]
     centres = pool @ tile.midpoint / fold, pool @ tile.half / fold
-    tomography, sites = Tomography(frame, *centres, period), Sites(frame, tile.midpoint, tile.half)
-    pilot, weights = Pilot(tile.midpoint, tile.half, depths, wavelength), np.ones(len(rows))
+    tomography, groups = Tomography(frame, *centres, period), batches(count, TRACES_AT_ONCE)
+    sites = on_threads(lambda g: Sites(frame, tile.midpoint[g], tile.half[g]), groups, threads)
+    pilot, weights = Pilot(tile.midpoint, tile.half, depths, wavelength, threads), np.ones(count)
+    flat, spans = tile.samples.copy(), tile.unmuted.copy()
 
-    def compared(flat: np.ndarray, spans: np.ndarray, ridge: float) -> Lags:
+    def flatten(field: Field, number: int) -> None:
+        rows, delays = groups[number], sites[number].delays(field)
+        curves = frame.by_sample(delays, times) / np.float32(dt) + np.arange(length, dtype="f4")
+        own = np.arange(len(curves))
+        whole = np.tile([0, length], (len(own), 1))
+        spans[rows] = carry_mutes(curves, whole, own, tile.unmuted[rows])
+        flat[rows] = resample(tile.samples[rows], curves, spans[rows], own)
+
+    def compared(spans: np.ndarray, ridge: float) -> Lags:
         pilot.fit(flat, spans, weights, ridge)
         return pilot.lags(flat, spans, hop, len(frame.knots))
 
-    flat, spans = tile.samples, tile.unmuted
     precision = np.full((pool.shape[0], len(frame.knots)), 1e-9)
-    before = _unexplained(compared(flat, spans, 0))
-    for share, ridge, steps in _ROUNDS:
+    before = _unexplained(compared(spans, 0))
+    for share, ridge, iterations in steps(_ROUNDS):
         first = np.searchsorted(share * longest, distance).clip(spans[:, 0], spans[:, 1])
-        lags = compared(flat, np.c_[first, spans[:, 1]], ridge)
+        lags = compared(np.c_[first, spans[:, 1]], ridge)
         if not lags.energy.any():
             continue
         trust, weights = _noise_weights(lags, hop)
@@ -95,13 +108,10 @@ def learn(tile: Tile, period: float) -> Learned:
         found = _BOLDNESS * dt * (pool @ (trust * lags.pull)) / stiffness
         found = found.clip(-period / 3, period / 3)
         precision = 1 / (dt**2 / stiffness + (_LEAST_ERROR * period) ** 2)
-        tomography.add(found, precision, steps)
-        delays = sites.delays(tomography.field)
-        curves = frame.by_sample(delays, times) / np.float32(dt) + np.arange(length, dtype="f4")
-        spans = carry_mutes(curves, np.tile([0, length], (len(rows), 1)), rows, tile.unmuted)
-        flat = resample(tile.samples, curves, spans, rows)
-    weights = np.ones(len(rows))
-    lags = compared(flat, spans, 0)
+        tomography.add(found, precision, iterations)
+        on_threads(partial(flatten, tomography.field), range(len(groups)), threads)
+    weights = np.ones(count)
+    lags = compared(spans, 0)
     tomography.leave_in(_dip_moveout(frame, pilot, hop, dt, *centres, period), precision)
     coherent = lags.misfit.sum(axis=0) < (1 - _LEAST_COHERENT) * lags.energy.sum(axis=0)
     summary = _summary(tomography.field, *centres, precision)[coherent]

@@ -11,8 +11,11 @@ import numpy as np
 from scipy import ndimage
 
 from flowcore.numerics import kernel
+from flowcore.numerics.threads import batches, on_threads
 
 _FOLD = 24  # traces in a cell of the pilot's mesh
+# So many are worked on at a time, which keeps them in a core's cache.
+TRACES_AT_ONCE, _SAMPLES_AT_ONCE = 1024, 128
 
 
 class Lags(NamedTuple):
@@ -33,9 +36,14 @@ class Pilot:
     """`depths` is half of the velocity times the time, at each sample."""
 
     def __init__(
-        self, midpoint: np.ndarray, half: np.ndarray, depths: np.ndarray, widest: float
+        self,
+        midpoint: np.ndarray,
+        half: np.ndarray,
+        depths: np.ndarray,
+        widest: float,
+        threads: int = 1,
     ) -> None:
-        self.cell = _cell(midpoint, widest)
+        self.cell, self._threads = _cell(midpoint, widest), threads
         place = (midpoint - midpoint.min(axis=0)) / self.cell
         below = place.astype(np.int64)
         x, y = (place - below).T
@@ -61,22 +69,27 @@ class Pilot:
         another time."""
         self._offsets = np.square(half).sum(axis=1).astype(np.float32)
         self._depths = np.square(depths).astype(np.float32) + np.float32(1e-6)
-        self._sums = np.zeros((len(used), 5, len(depths)), np.float32)
+        self._lines = np.zeros((len(used), 5, len(depths)), np.float32)
 
     def fit(self, traces: np.ndarray, spans: np.ndarray, weights: np.ndarray, ridge: float) -> None:
         """To the samples within `spans`. A `ridge` of 1 halves the gradient."""
-        sums, sines = self._sums, np.empty(len(self._depths), np.float32)
-        sums[:] = 0
-        shares = self._shares * weights[:, None].astype(np.float32)
-        _accumulate(traces, spans, self._nodes, shares, self._offsets, self._depths, sines, sums)
         self._weights = weights.astype(np.float32)
-        fold = np.maximum(sums[:, 0], 1e-20)
-        mean, square, stack, moment = (sums[:, i] / fold for i in range(1, 5))
-        variance = np.maximum(square - mean**2, 0)
-        spread = (1 + ridge) * variance + 0.02 * square + 1e-12
-        self._lines = np.stack(
-            [stack, (moment - mean * stack) / spread, mean, 1 / fold, 1 / spread], 1
-        )
+        geometry = self._nodes, self._shares * self._weights[:, None], self._offsets
+
+        def fit_some(times: slice) -> None:
+            depths = self._depths[times]
+            sums = np.zeros((len(self._lines), 5, len(depths)), np.float32)
+            inside = (spans - times.start).clip(0, len(depths))
+            _accumulate(traces, times.start, inside, *geometry, depths, np.empty_like(depths), sums)
+            fold = np.maximum(sums[:, 0], 1e-20)
+            mean, square, stack, moment = (sums[:, i] / fold for i in range(1, 5))
+            variance = np.maximum(square - mean**2, 0)
+            spread = (1 + ridge) * variance + 0.02 * square + 1e-12
+            lines = stack, (moment - mean * stack) / spread, mean, 1 / fold, 1 / spread
+            for number, line in enumerate(lines):
+                self._lines[:, number, times] = line
+
+        on_threads(fit_some, batches(len(self._depths), _SAMPLES_AT_ONCE), self._threads)
 
     def dips(self, hop: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Along x and then y: places between nodes, and `pull` and `stiffness` at each knot.
@@ -98,9 +111,13 @@ class Pilot:
     def lags(self, traces: np.ndarray, spans: np.ndarray, hop: int, knots: int) -> Lags:
         """Each trace against a pilot without its own part. Knots are `hop` samples apart."""
         sums = np.zeros((len(traces), knots + 1, 5), np.float32)
-        work = np.zeros((2, traces.shape[1]), np.float32)
-        geometry = self._nodes, self._shares, self._offsets, self._depths
-        _compare(traces, spans, *geometry, self._weights, self._lines, hop, work, sums)
+
+        def compare_some(rows: slice) -> None:
+            own = (a[rows] for a in (traces, spans, self._nodes, self._shares, self._offsets))
+            work = np.zeros((2, traces.shape[1]), np.float32)
+            _compare(*own, self._depths, self._weights[rows], self._lines, hop, work, sums[rows])
+
+        on_threads(compare_some, batches(len(traces), TRACES_AT_ONCE), self._threads)
         return Lags(*np.moveaxis(sums[:, :knots], 2, 0))
 
 
@@ -117,6 +134,7 @@ def _cell(midpoint: np.ndarray, widest: float) -> float:
 @kernel
 def _accumulate(
     traces: np.ndarray,
+    start: int,
     spans: np.ndarray,
     nodes: np.ndarray,
     shares: np.ndarray,
@@ -127,7 +145,7 @@ def _accumulate(
 ) -> None:
     for n in range(len(traces)):
         first, stop = spans[n, 0], spans[n, 1]
-        trace, depth = traces[n, first:stop], depths[first:stop]
+        trace, depth = traces[n, start + first : start + stop], depths[first:stop]
         for j in range(len(trace)):
             sines[j] = offsets[n] / (offsets[n] + depth[j])
         for corner in range(4):

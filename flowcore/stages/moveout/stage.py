@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flowcore import Dataset, FlowPath, InputError, Runtime, SurveyStage, Traces
-from flowcore.numerics import dominant_period
+from flowcore.numerics import dominant_period, portion, steps
 from flowcore.stages.moveout.correction import Delays, Tiling
 from flowcore.stages.moveout.learning import Learned, Tile, learn
 from flowcore.stages.sampling import on_a_sample, with_silence_muted
@@ -19,6 +19,7 @@ _MOST_TRACES, _MOST_SAMPLES = 30_000, 2**24  # of a tile, beyond which its fold 
 _FEWEST_TRACES = 200
 _LEAST_GAIN = 0.004  # of the energy, without which the delays are not believed
 _SECONDS, _SCRATCH = 3e-7, 0.1  # for each sample; the latter in bytes, at a usual fold
+_READING = 0.25  # of a tile's time
 _COLUMNS = "x y time(s) rms_delay(ms) velocity(%) eta anisotropy(%) fast_azimuth(deg)"
 
 
@@ -63,11 +64,15 @@ class ResidualMoveout(SavesTable, SurveyStage):
         sizes = _tile_size(x.count), _tile_size(y.count)
         rotation, counts = binning.grid.bearing.rotation, (x.count, y.count)
         tiling = Tiling(rotation, (x.origin, y.origin), x.step, counts, sizes, _OVERLAP)
+        threads = runtime.threads(len(tiling))
 
         def measure(number: int) -> dict[str, Any]:
             if not shelf.holds(number):
                 with runtime.blaming():
-                    learned = _learned(_gathered(binning, tiling, number), tiling, number, velocity)
+                    with portion(0, _READING):
+                        traces = _gathered(binning, tiling, number)
+                    with portion(_READING, 1):
+                        learned = _learned(traces, tiling, number, velocity, threads)
                 if learned and learned.gain > _LEAST_GAIN and len(learned.summary):
                     shelf.save(number, learned.field.arrays(), describe(learned, tiling, number))
                 else:
@@ -117,24 +122,26 @@ def _gathered(binning: Any, tiling: Tiling, number: int) -> Traces | None:
         return None
     share = min(_MOST_TRACES, _MOST_SAMPLES / binning.dataset.samples) / sum(loads)
     parts = []
-    for box in (box for box, load in zip(boxes, loads, strict=True) if load):
-        traces = binning.gather(box).traces
-        drawn = np.random.default_rng(np.ravel(box)).random(len(traces))
-        parts.append(traces[traces.live & (drawn < share)])
+    for box in steps([box for box, load in zip(boxes, loads, strict=True) if load]):
+        traces = binning.gather(box, share=share).traces
+        parts.append(traces[traces.live])
     return with_silence_muted(joined(parts))
 
 
-def _learned(traces: Traces | None, tiling: Tiling, number: int, velocity: Any) -> Learned | None:
+def _learned(
+    traces: Traces | None, tiling: Tiling, number: int, velocity: Any, threads: int
+) -> Learned | None:
     if traces is None or len(heard := np.flatnonzero(traces.samples.any(axis=1))) < _FEWEST_TRACES:
         return None
-    traces = traces[heard]
+    traces = traces if len(heard) == len(traces) else traces[heard]
     midpoint, half = tiling.turned(traces)
     midpoint -= tiling.middle(number)
     period = dominant_period(traces.samples, traces.dt, np.hstack([midpoint, half]))
     speeds = velocity(traces[:: len(traces) // 64]).mean(axis=0)
     samples, unmuted = traces.samples, traces.unmuted.astype(np.int64)
     samples /= abs(samples).max()
-    return learn(Tile(samples, unmuted, midpoint, half, speeds, traces.t0, traces.dt), period)
+    tile = Tile(samples, unmuted, midpoint, half, speeds, traces.t0, traces.dt)
+    return learn(tile, period, threads)
 
 
 def describe(learned: Learned, tiling: Tiling, number: int) -> dict[str, Any]:

@@ -102,7 +102,9 @@ class Stations:
         corners = np.indices((3, 3)).reshape(2, -1).T
         knots = np.vstack([np.column_stack([self.kind, cell + corner]) for corner in corners])
         weights = np.concatenate([pieces[i, :, 0] * pieces[j, :, 1] for i, j in corners])
-        columns = np.unique(knots, axis=0, return_inverse=True)[1].ravel()
+        knots = (knots - knots.min(axis=0)).astype(np.int64)
+        numbers = np.ravel_multi_index(tuple(knots.T), knots.max(axis=0) + 1)
+        columns = np.unique(numbers, return_inverse=True)[1]
         splines = sparse.csr_array((weights, (np.tile(np.arange(len(self)), 9), columns)))
         totals = splines.sum(axis=0)[:, None] + 1e-12
         return lambda values: splines @ (splines.T @ values / totals)
