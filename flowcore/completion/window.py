@@ -209,7 +209,12 @@ class Window:
         """This window in time or in frequency."""
         if domain == self.domain:
             return self
-        return replace(self, traces=self.convert(self.traces, self.domain, domain), domain=domain)
+        if len(self.traces) > 1 and not any(self.traces.strides):  # `from_sizes` holds no samples
+            one = self.convert(self.traces[:1], self.domain, domain)
+            traces = np.broadcast_to(one, (len(self.traces), one.shape[1]))
+        else:
+            traces = self.convert(self.traces, self.domain, domain)
+        return replace(self, traces=traces, domain=domain)
 
     def convert(self, samples: np.ndarray, given: Domain, wanted: Domain) -> np.ndarray:
         """Take an array's last axis from one domain to the other, if they differ."""

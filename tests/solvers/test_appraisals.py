@@ -56,3 +56,14 @@ def test_the_declared_memory_is_not_far_short(name):
 def test_auto_costs_what_the_best_solver_does_on_a_large_prestack_window():
     auto, dmo = (flowcore.appraise(flowcore.solvers()[n](), sizes(32)) for n in ("auto", "dmo"))
     assert auto == dmo and dmo.suitability == "best"
+
+
+def test_appraising_makes_no_samples():
+    auto, window = flowcore.solvers()["auto"](), sizes(32, samples=3000)
+    flowcore.appraise(auto, sizes(8))  # so that every solver is imported
+    tracemalloc.start()
+    flowcore.appraise(auto, window)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < window.traces.nbytes / 10
+    assert window.to("frequency").traces.shape == (len(window.traces), len(window.frequencies))
