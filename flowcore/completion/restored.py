@@ -7,7 +7,7 @@ import numpy as np
 
 import flowcore.headers as fields
 from flowcore.completion.targets import Positions
-from flowcore.data.binned import with_one_scalar
+from flowcore.data.binned import counted, with_one_scalar
 from flowcore.data.dataset import Dataset
 from flowcore.data.partition import Chunks, grouped
 from flowcore.data.recorded_traces import Binning
@@ -15,7 +15,6 @@ from flowcore.data.traces import Traces, joined
 from flowcore.errors import InputError
 from flowcore.geometry.grid import Box
 from flowcore.geometry.numbering import beside_recorded
-from flowcore.runtime import meter
 from flowcore.runtime.runtime import Runtime
 
 # Cells are counted in runs, of which every process keeps one number each.
@@ -45,12 +44,6 @@ class Restored(Dataset):
     crowded: int = 0
     """How many of them have no cell of their own."""
 
-    def _counted(self, traces: Traces) -> Traces:
-        live, recorded = int(traces.live.sum()), int((traces.headers[fields.FOLD] > 0).sum())
-        counts = {"recorded": recorded, "made": live - recorded, "dead": len(traces) - live}
-        meter.count(self.key, counts)
-        return traces
-
 
 class _AtPositions(Restored):
     def __init__(self, parent: Dataset, runtime: Runtime, targets: Positions) -> None:
@@ -64,7 +57,7 @@ class _AtPositions(Restored):
         if own:
             headers = traces.headers[slots]  # the user's, who has asked for these positions
             traces = _put(traces, slots, replace(joined(own), headers=headers))
-        return self._counted(traces)
+        return counted(traces, self.key, len(slots))
 
 
 class _InCells(Restored):
@@ -107,6 +100,9 @@ class _InCells(Restored):
         traces = self._under_one_scalar(joined(parts))
         traces.headers["TRACE_SEQUENCE_FILE"] = rows % (2**31 - 1) + 1
         return self._counted(replace(traces, index=rows))
+
+    def _counted(self, traces: Traces) -> Traces:
+        return counted(traces, self.key, int(np.count_nonzero(traces.headers[fields.FOLD])))
 
     def _under_one_scalar(self, traces: Traces) -> Traces:
         return traces if self._grid.native else with_one_scalar(self._binning, traces)

@@ -47,15 +47,11 @@ class Places:
         if keeps and len(self.slots):
             traces = self._put_back(traces)
         headers, fold = traces.headers, np.bincount(self.slots, minlength=len(traces))
-        headers[fields.FOLD] = fold = fold if self.fold is None else np.maximum(fold, self.fold)
+        headers[fields.FOLD] = fold if self.fold is None else np.maximum(fold, self.fold)
         code = headers["TraceIdentificationCode"]
         code[np.isin(code, labels.UNTELLING_CODES)] = 1
         code[~traces.live] = 2
-        live, recorded = int(traces.live.sum()), int((traces.live & (fold > 0)).sum())
-        meter.count(
-            key, {"recorded": recorded, "made": live - recorded, "dead": len(traces) - live}
-        )
-        return traces
+        return counted(traces, key, len(np.unique(self.slots)) * keeps)
 
     def _put_back(self, traces: Traces) -> Traces:
         """In place, the mean of the recorded traces in each slot."""
@@ -74,6 +70,15 @@ class Places:
             if means.get(name) is not None:
                 getattr(traces, name)[filled] = means[name]
         return traces
+
+
+def counted(traces: Traces, key: str, kept: int) -> Traces:
+    """Counts them for the run record, by their fold. `kept` of them are the input's own."""
+    live = int(traces.live.sum())
+    recorded = int((traces.live & (traces.headers[fields.FOLD] > 0)).sum())
+    meter.count(key, {"recorded": recorded, "made": live - recorded, "dead": len(traces) - live})
+    meter.count(f"{key} kept", {"kept": kept})
+    return traces
 
 
 def blank(

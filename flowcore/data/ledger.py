@@ -76,14 +76,25 @@ def of_binning(binning: Binning, runtime: Runtime) -> Ledger:
 
 
 def in_words(ledger: Ledger) -> str:
-    parts = [f"{ledger['used']:,} used"]
-    if ledger["averaged"]:
-        parts.append(f"{ledger['averaged']:,} averaged with others in their cell")
+    """A sentence on all of the input's traces."""
+    used = total = ledger["used"] + ledger["averaged"]
+    fates = [f"{used:,} {_were(used)} used"]
     for kind, causes in (("dead", ledger["dead"]), ("left out", ledger["left_out"])):
-        if causes:
-            reasons = ", ".join(f"{count:,} {cause}" for cause, count in causes.items())
-            parts.append(f"{sum(causes.values()):,} {kind} ({reasons})")
-    return ", ".join(parts)
+        if count := sum(causes.values()):
+            reasons = ", ".join(f"{each:,} {cause}" for cause, each in causes.items())
+            fates.append(f"{count:,} {_were(count)} {kind} ({reasons})")
+            total += count
+    if used < total:
+        words = f"Of {total:,} input traces, {', '.join(fates[:-1])} and {fates[-1]}"
+    else:
+        words = f"All {total:,} input traces were used" if used > 1 else "The input trace was used"
+    if sharing := ledger["averaged"]:
+        words += f"; {sharing:,} of {'those used' if used < total else 'them'} share a cell"
+    return words + "."
+
+
+def _were(count: int) -> str:
+    return "was" if count == 1 else "were"
 
 
 def _shared(numbers: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from flowcore.flow.model import Flow
 from flowcore.flow.parts import merged_record
 from flowcore.geometry.grid import Axis, Grid
 from flowcore.report.record import RunRecord
-from flowcore.report.verdict import graded, kept_instead
+from flowcore.report.verdict import filled, graded, kept_instead
 from flowcore.runtime.budget import size
 from flowcore.runtime.progress import duration
 
@@ -48,11 +48,10 @@ class Filled:
     def __repr__(self) -> str:
         if not len(self.traces):  # only planned
             return "\n".join(self.reasons)
-        counts = ", ".join(f"{count:,} {kind}" for kind, count in self.record["traces"].items())
         record = cast(RunRecord, self.record)
         parts = record.get("parts") or [record]
         judged = [line for part in parts for line in (graded(part), kept_instead(part))]
-        lines = [*self.reasons, *judged, f"{counts} traces"]
+        lines = [*self.reasons, *judged, filled(record)]
         return "\n".join(filter(None, lines))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

@@ -1,8 +1,11 @@
 """Runs the `parts` of a flow before it: flows of their own, such as one for each component."""
 
 import json
+import logging
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -30,8 +33,9 @@ def run_with_parts(flow: Flow, pool: Pool, run: Callable[[Flow], RunRecord]) -> 
     """The record speaks for the whole: it adds up the windows, and has the worst part's scores."""
     if not (parts := parts_of(flow)):
         return run(flow)
-    records = [pool.once(lambda part=part: _finished(part)) or run(part) for part in parts]  # type: ignore[misc]
-    record = merged_record(cast(Any, run(flow)), cast(Any, records))
+    with _each_warning_once():
+        records = [pool.once(partial(_finished, part)) or run(part) for part in parts]
+        record = merged_record(cast(Any, run(flow)), cast(Any, records))
 
     def conclude() -> None:
         _record_of(flow).write_text(json.dumps(record, indent=1) + "\n")
@@ -44,6 +48,23 @@ def run_with_parts(flow: Flow, pool: Pool, run: Callable[[Flow], RunRecord]) -> 
 
     pool.once(conclude)
     return record
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Parts that read one file, or fare alike, would each say the same."""
+    log, said = logging.getLogger("flowcore"), set[str]()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        repeated = (message := record.getMessage()) in said
+        said.add(message)
+        return not repeated
+
+    log.addFilter(is_news)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_news)
 
 
 def _record_of(flow: Flow) -> Path:

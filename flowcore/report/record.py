@@ -52,7 +52,9 @@ class CompletionRecord(Measures):
     onto: bool
     windows: int
     traces: dict[str, int]
-    """How many were recorded, made, or left dead."""
+    """How many have a fold, and so count as recorded; how many are made; and how many dead."""
+    kept: NotRequired[int]
+    """With `onto`: how many are the input's own. All other live ones are predicted."""
     grid: GridRecord
     select: SelectionRecord | None
 
@@ -183,6 +185,7 @@ def _losses(dataset: Dataset) -> Iterator[str]:
     for each in dataset.completions[:1]:
         by_midpoint = "midpoint_x" in each.reader.binning.grid.names
         meant |= by_midpoint and not (each.completion.keep_recorded or restored)
+        meant |= each.completion.onto is not None
     if account["averaged"] > few and not meant and dataset.grid:
         fate, remedy = "are averaged", "--keep-recorded (`restore_recorded` in a flow) returns them"
         if restored:
@@ -205,6 +208,9 @@ def _completion(completed: Completed, dataset: Dataset, run: Run) -> CompletionR
         grid=_grid(completed),
         select=chosen,
     )
+    if summary["onto"]:
+        key = (_restored(dataset) or completed).key
+        summary["kept"] = run.meter.counts.get(f"{key} kept", {}).get("kept", 0)
     summary.update(judgement(completed, dataset).measures)  # type: ignore[typeddict-item]
     return summary
 

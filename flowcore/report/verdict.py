@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from flowcore.report.measures import ENOUGH_KEPT
-from flowcore.report.record import RunRecord
+from flowcore.report.record import CompletionRecord, RunRecord
 
 WRITING = "write", "write_stack"
 # The median trace is named where its score is this far from that of all.
@@ -47,7 +47,7 @@ def graded(record: RunRecord) -> str:
     if not record.get("predicted", True):
         words += " Withheld traces were not predicted at all, so no figure is claimed."
     elif "expected_db" in record:
-        made = any(each["traces"].get("made") for each in record["completions"])
+        made = any(each["onto"] or each["traces"].get("made") for each in record["completions"])
         subject = "The interpolated traces should" if made else "An interpolated trace would"
         figure = f"{record['expected_db']:z.0f} dB"
         words += f" {subject} score about {figure} against the signal without its noise."
@@ -114,34 +114,58 @@ def quality(decibels: float) -> str:
 
 
 def done(record: RunRecord) -> str:
-    complete = record["completions"][-1] if record["completions"] else None
-    counts, read = record["traces"], record["input"]["traces"]
-    if not counts:
+    """What was filled and, unless its parts differ in that, what became of the recorded traces."""
+    fates = {fate(each) for each in record.get("parts") or [record]}
+    return " ".join(filter(None, [filled(record), *(fates if len(fates) == 1 else ())]))
+
+
+def filled(record: RunRecord) -> str:
+    """The counts of a run, or of all its parts together."""
+    parts, read = record.get("parts") or [record], record["input"]["traces"]
+    if not record["traces"]:
         return f"{read:,} traces were read and written. Nothing was filled."
-    counts = complete["traces"] if complete else counts
-    total = sum(counts.values())
-    if not complete:
+    if not (lasts := [last for part in parts for last in part["completions"][-1:]]):
+        cells, empty = sum(record["traces"].values()), record["traces"]["dead"]
         return (
-            f"{read:,} traces were put on a grid of {total:,} cells, of which {counts['dead']:,} "
+            f"{read:,} traces were put on a grid of {cells:,} cells, of which {empty:,} "
             "are empty. The flow has no solver, so nothing was filled."
         )
+    counts = sum((Counter(each["traces"]) for each in lasts), Counter[str]())
+    total, solver = counts.total(), _solver(record, lasts)
+    if all(each["onto"] for each in lasts):
+        kept = sum(each.get("kept", 0) for each in lasts)
+        predicted = max(total - counts["dead"] - kept, 0)
+        some = f"{predicted:,} of " * (predicted < total)
+        words = f"{solver} predicted {some}the {total:,} traces asked for."
+        words += f" At {kept:,} of the positions the recorded trace is kept." * bool(kept)
+    else:
+        grid = "the grid's" if len(lasts) == 1 else f"the {len(lasts)} parts'"
+        words = (
+            f"{solver} interpolated {counts['made']:,} of {grid} {total:,} cells "
+            f"({counts['made'] / total:.0%}); the recorded traces fall in {counts['recorded']:,}."
+        )
+    if counts["dead"] and not any("marked dead" in each for each in record["warnings"]):
+        words += f" {counts['dead']:,} traces lie too far from the recorded ones, and are dead."
+    return words
+
+
+def fate(record: RunRecord) -> str:
+    """Of the recorded traces, where they have a place in the output."""
+    if not record["completions"] or (complete := record["completions"][-1])["onto"]:
+        return ""
+    kept = complete["keep_recorded"] or complete.get("restored")
+    words = f"The recorded traces are {'kept as they were' if kept else 'denoised'}."
+    return kept_instead(record) or words
+
+
+def _solver(record: RunRecord, lasts: list[CompletionRecord]) -> str:
+    """The subject of a sentence."""
+    names = list(dict.fromkeys(each["solver"] for each in lasts))
+    words = f"The solver{'s' * (len(names) > 1)} {' and '.join(names)}"
     choices = Counter(c["chosen"] for w in record["window_details"] for c in w["choices"])
-    solver = f"The solver {complete['solver']}"
     if choices and len(record["completions"]) == 1:
-        solver += f" chose {choices.most_common(1)[0][0]}{' most often' * (len(choices) > 1)}, and"
-    dead = f"{counts['dead']:,} traces lie too far from the recorded ones, and are dead. "
-    dead *= bool(counts["dead"]) and not any("marked dead" in each for each in record["warnings"])
-    if complete["onto"]:
-        made = counts["made"] + (0 if complete["keep_recorded"] else counts["recorded"])
-        some = f"{made:,} of " * (made < total)
-        return f"{solver} predicted {some}the {total:,} traces asked for. {dead}".strip()
-    fate = (
-        "kept as they were" if complete["keep_recorded"] or complete.get("restored") else "denoised"
-    )
-    return (
-        f"{solver} interpolated {counts['made'] / total:.0%} of the grid ({counts['recorded']:,} "
-        f"recorded, {counts['made']:,} made). {dead}"
-    ) + (kept_instead(record) or f"The recorded traces are {fate}.")
+        words += f" chose {choices.most_common(1)[0][0]}{' most often' * (len(choices) > 1)}, and"
+    return words
 
 
 def facts(record: RunRecord) -> list[tuple[str, str]]:

@@ -29,7 +29,10 @@ def path(tmp_path):
 def test_each_kind_is_filled_and_stacked_on_its_own(path, tmp_path, command):
     out, stack = tmp_path / "out.sgy", tmp_path / "stack.sgy"
     options = "--velocity", "2000", "--solver", "pocs", "-j", "1", "--stack", stack
-    assert command("fill", path, out, *options)[0] == 0
+    status, said, warned = command("fill", path, out, *options)
+    assert status == 0 and said.count("cells (") == said.count("The recorded traces are") == 1
+    assert "18 of the 2 parts' 120 cells (15%); the recorded traces fall in 102." in said
+    assert f"Wrote {stack} " in said and len({*warned.splitlines()}) == len(warned.splitlines())
     gathers, stacked = Written(out), Written(stack)
     assert gathers["trid"].tolist() == [1] * 60 + [11] * 60
     assert gathers["tracr"].tolist() == list(range(1, 121))

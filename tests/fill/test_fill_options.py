@@ -53,7 +53,7 @@ def test_recorded_traces_come_back_through_moveout_and_gain(fill, tmp_path):
     assert np.array_equal(out.samples[kept], samples[kept]) and out.samples[~kept].any(axis=1).all()
     assert np.array_equal(out["sstat"][kept], (np.arange(96) ** 2 % 17)[kept])
     assert np.array_equal(out["fldr"], SHOT + 101) and np.array_equal(out["tracf"], CHANNEL + 1)
-    assert "82 recorded, 14 made" in said
+    assert "14 of the grid's 96 cells (15%); the recorded traces fall in 82." in said
     flow = yaml.safe_load((tmp_path / "out.sgy.flow.yaml").read_text())
     assert flow["stages"][-2] == "restore_recorded"
 
@@ -156,7 +156,7 @@ def test_several_files_a_selection_and_a_header_map(fill, tmp_path):
     options = "--header", "fldr=233,tracf=189:float32", "--where", "fldr=3:6", "--read", "t0=0.1"
     out, said = fill("a.sgy", "b.sgy", *options, "--byte-order", "little", "--keep-recorded")
     assert np.array_equal(out.samples, samples[24:72]) and out.times[0] == pytest.approx(0.1)
-    assert np.array_equal(out["fldr"], SHOT[24:72] + 1) and "48 used" in said
+    assert np.array_equal(out["fldr"], SHOT[24:72] + 1) and "All 48 input traces were used." in said
     assert json.loads((tmp_path / "out.sgy.run.json").read_text())["accounting"]["used"] == 48
 
 

@@ -189,4 +189,4 @@ def test_traces_without_headers_are_filled_in_the_files_order(command, tmp_path,
     status, out, err = command(
         "fill", tmp_path / "in.sgy", tmp_path / "out.sgy", "--solver", "pocs"
     )
-    assert status == 0 and f"{count} recorded, 0 made" in out, err
+    assert status == 0 and f"(0%); the recorded traces fall in {count}." in out, err
