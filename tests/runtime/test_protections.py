@@ -20,7 +20,7 @@ from flowcore import InputError, RunError
 from flowcore.runtime import agenda, local
 from flowcore.runtime.store import DiskStore, PartStore
 from flowcore.runtime.workers import open_pool
-from making import BIN, flow, noise
+from making import BIN, flow, noise, segy
 
 
 def completed(folder, solver, jobs=1):
@@ -129,6 +129,31 @@ def test_a_window_past_the_limit_is_refused_before_the_scan(tmp_path, monkeypatc
     synth = {"synth": {"shape": [1000, 1000, 100], "samples": 1000}}
     with pytest.raises(InputError, match="needs 100,000,000,000 samples"):
         flowcore.run(flow(tmp_path, synth, "complete", {"write": {"path": "out.sgy"}}), jobs=1)
+
+
+BIN_BY_SHOT = {"bin": {"axes": {"fldr": 1, "tracf": 1}}}
+
+
+@pytest.mark.parametrize(
+    ("stages", "words"),
+    [
+        ([BIN_BY_SHOT, "fft", {"window": {"size": {"FieldRecrod": 4}}}], "Did you mean 'FieldRe"),
+        ([BIN_BY_SHOT, {"window": {"size": {"fldr": 4}, "overlap": {"tim": 0}}}], "no axis 'tim'"),
+        ([BIN_BY_SHOT, {"upsample": {"axes": {"offset": 2}}}], "upsample: the grid has no axis"),
+        ([BIN_BY_SHOT, {"stack": {"over": ["offset"]}}], "stack: the grid has no axis"),
+        ([{"bandpass": {"band": [5, 40]}}], "complete: it needs a grid"),
+    ],
+)
+def test_a_wrong_axis_is_refused_before_the_scan(tmp_path, monkeypatch, stages, words):
+    monkeypatch.setattr("flowcore.data.table.Scan.add", None)
+    if BIN_BY_SHOT not in stages:
+        monkeypatch.setattr("flowcore.flow.unscanned._LARGE", 0)
+    read = {"read": {"path": str(segy(tmp_path / "in.sgy", noise(4, 16), {"fldr": 1}))}}
+    with pytest.raises(InputError, match=words) as refusal:
+        flowcore.run(
+            flow(tmp_path, read, *stages, "complete", {"write": {"path": "o.sgy"}}), jobs=1
+        )
+    assert ": read: " not in str(refusal.value)
 
 
 MANY_RUNS = """
