@@ -86,7 +86,7 @@ def solve_in_patches(
         # Patches with no target are skipped, so progress goes by the tapers of those that are done.
         share = sum(float(job[2].sum()) for job in batch) / (len(total) * len(frames))
         with portion(min(done, 1), min(done + share, 1)):
-            pieces = window.map(solve_patch, batch)
+            pieces = window.map(solve_patch, batch, progress=True)
         done += share
         for (_, rows, taper, frame), piece in zip(batch, pieces, strict=True):
             start = frames.starts[frame]

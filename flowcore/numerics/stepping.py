@@ -1,11 +1,9 @@
 """Lets a long computation say how far it has come, for the progress that the user sees."""
 
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
-
-import numpy as np
 
 Item = TypeVar("Item")
 
@@ -13,16 +11,27 @@ Item = TypeVar("Item")
 class _Task(threading.local):
     """The part of the current task that this thread is in. Other threads have none."""
 
-    shares: np.ndarray | None = None
-    slot = 0
-    low, high = 0.0, 1.0
+    tell: Callable[[float], None] | None = None
+    low, high, reached = 0.0, 1.0, 0.0
 
     def reach(self, share: float) -> None:
-        if self.shares is not None:
-            self.shares[self.slot] = max(self.shares[self.slot], share)
+        if self.tell and share > self.reached:
+            self.reached = share
+            self.tell(share)
 
 
 task = _Task()
+
+
+@contextmanager
+def telling(tell: Callable[[float], None] | None) -> Iterator[None]:
+    """What runs inside is a task of its own, and `tell` hears each new share it reaches."""
+    outer = task.tell, task.low, task.high, task.reached
+    task.tell, task.low, task.high, task.reached = tell, 0.0, 1.0, 0.0
+    try:
+        yield
+    finally:
+        task.tell, task.low, task.high, task.reached = outer
 
 
 @contextmanager

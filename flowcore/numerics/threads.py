@@ -1,13 +1,16 @@
 """Spreads one task's loop over the cores that other tasks leave idle."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import TypeVar
 
-from flowcore.numerics.stepping import steps
+from flowcore.numerics.stepping import portion, steps, task, telling
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Seconds between two looks at how far the threads have come.
+_LOOK = 0.25
 
 
 def on_threads(
@@ -15,13 +18,31 @@ def on_threads(
 ) -> list[Result]:
     if threads == 1:
         return [function(item) for item in (steps(list(items)) if progress else items)]
-    items = list(items)
-    counted = steps(items) if progress else items
     pool = ThreadPoolExecutor(threads)
     try:
-        return [result for _, result in zip(counted, pool.map(function, items), strict=True)]
+        return _as_steps(pool, function, list(items)) if progress else [*pool.map(function, items)]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _as_steps(
+    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: list[Item]
+) -> list[Result]:
+    """Each item's own steps count too. Only this thread reports them, since that may call MPI."""
+    shares = [0.0] * len(items)
+
+    def step(number: int) -> Result:
+        with telling(partial(shares.__setitem__, number)), portion(0, 1):
+            return function(items[number])
+
+    results = []
+    for future in [pool.submit(step, number) for number in range(len(items))]:
+        ended = False
+        while not ended:
+            ended = bool(wait([future], _LOOK).done)
+            task.reach(task.low + (task.high - task.low) * sum(shares) / len(shares))
+        results.append(future.result())
+    return results
 
 
 def batches(count: int, size: int) -> list[slice]:

@@ -14,20 +14,28 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowcore.errors import InputError, RunError, SolverError
 from flowcore.numerics.jit import notices
 from flowcore.runtime.agenda import WATCH_SECONDS, Watch
 from flowcore.runtime.launcher import Launcher, srun_serves_mpi
 from flowcore.runtime.pool import Pool, Result, Work, explain
+from flowcore.runtime.progress import Hear, listener, listening
 
 _BATCHES_A_RANK = 8
+# A rank tells its progress at most this often, and so that the leader hears at most so many ranks.
+_TELL_SECONDS, _SHARES_A_SECOND = 1.0, 20
 Batch = list[tuple[int, Any]]
 _REMEDY = (
     "Start flowcore with the mpiexec of the library that mpi4py loads, or name the launcher's "
     "library in MPI4PY_LIBMPI. On a cluster, uninstall the `mpich` wheel."
 )
+
+
+class _Reached(NamedTuple):
+    position: int
+    share: float
 
 
 class MpiPool(Pool):
@@ -133,18 +141,34 @@ class MpiPool(Pool):
 
     def _follow(self, work: Work[Result]) -> None:
         while _wait(lambda: self._world.Iprobe(source=0)) and (batch := self._world.recv(source=0)):
-            results = _attempt(work, batch)
+            with listening(self._teller()):
+                results = _attempt(work, batch)
             untold, self._untold = self._untold, []
             self._world.send((results, untold), dest=0)
+
+    def _teller(self) -> Hear | None:
+        """Sends the leader a long task's share, from the thread that may call MPI."""
+        pause = max(_TELL_SECONDS, self.size / _SHARES_A_SECOND)
+        due = time.monotonic() + pause
+
+        def tell(position: int, share: float) -> None:
+            nonlocal due
+            if share and time.monotonic() > due:
+                self._world.send(_Reached(position, share), dest=0)
+                due = time.monotonic() + pause
+
+        return tell if self.shows_progress else None
 
     def _dispatch(self, work: Work[Result], watch: Watch) -> Exception | None:
         """An error ends the job at once, but inside `once`, whose caller may deal with it."""
         for_me: queue.SimpleQueue[Batch] = queue.SimpleQueue()
         from_me: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        hear = listener.hear or (lambda position, share: None)
 
         def take_part() -> None:
-            while batch := for_me.get():
-                from_me.put(_attempt(work, batch))
+            with listening(hear):
+                while batch := for_me.get():
+                    from_me.put(_attempt(work, batch))
 
         def answered() -> bool:
             return not from_me.empty() or self._world.Iprobe(status=status)
@@ -161,12 +185,18 @@ class MpiPool(Pool):
             watch.name_the_late()
             if not _wait(answered, WATCH_SECONDS):
                 continue
-            idle.append(rank := status.source if from_me.empty() else 0)
-            results, untold = self._world.recv(source=rank) if rank else (from_me.get(), [])
+            rank = status.source if from_me.empty() else 0
+            answer = self._world.recv(source=rank) if rank else (from_me.get(), [])
+            if isinstance(answer, _Reached):
+                hear(*answer)
+                continue
+            idle.append(rank)
+            results, untold = answer
             for record in untold:
                 notices.handle(record)
             if not isinstance(results, Exception):
                 for position, result in results:
+                    hear(position, 0.0)
                     watch.finish(position, result)
             elif self._shared is None:
                 raise results
