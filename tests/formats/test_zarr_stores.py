@@ -50,6 +50,16 @@ def test_our_store_that_is_no_grid_any_more_keeps_each_trace_with_its_headers(ou
     assert traces.headers["TraceNumber"].tolist() == [5, 1, 2] and set(traces.source[:, 1]) == {70}
 
 
+def test_an_edit_of_one_trace_in_our_store_counts(ours, tmp_path):
+    edited = ours.copy(deep=True)
+    edited.map_receiver_y.values[0, 2] = 40
+    edited.live.values[0, 3] = False
+    edited.headers.values[..., 29] = 11  # the code of a pressure sensor
+    traces = flowcore.read(saved(edited, tmp_path))
+    assert traces.receiver[:, 1].tolist() == [0, 0, 40] + [0] * 17
+    assert np.flatnonzero(~traces.live).tolist() == [3]
+
+
 def cube(inline=(20, 18, 16, 14), time=0.004 * np.arange(12)):  # noqa: B008
     values = VALUES.copy()
     values[1, 2] = np.nan

@@ -46,35 +46,51 @@ class OwnStore(Source):
         ):
             raise InputError(f"{path}: its headers do not fit its samples. Cut all arrays alike.")
         self._moved = False
-        if self.positions == "prestack" and set(ON_THE_MAP) <= store.keys():
+        """Whether the positions are edited throughout, so that a small change counts too."""
+        self._on_the_map = self.positions == "prestack" and set(ON_THE_MAP) <= store.keys()
+        if self._on_the_map:
             rows = np.unique(np.linspace(0, self.count - 1, 4).astype(np.int64))
-            held = fields.coordinates(self.labels(rows), fields.COORDINATES[:4])
+            held = fields.coordinates(self._stored_headers(rows), fields.COORDINATES[:4])
             self._moved = bool((abs(self._ends(rows) - held) > _MOVED).any())
 
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         samples = self._store["samples"].values(self._names, self._cells(rows))
-        return self.labels(rows), np.ascontiguousarray(samples, np.float32)
+        killed = self._killed(rows)
+        samples[killed] = 0  # a code other than 1 names a kind of trace, and so cannot mark it
+        return self._labelled(rows, killed), np.ascontiguousarray(samples, np.float32)
 
     def labels(self, rows: np.ndarray) -> np.ndarray:
+        return self._labelled(rows, self._killed(rows))
+
+    def _killed(self, rows: np.ndarray) -> np.ndarray:
+        if "live" not in self._store:
+            return np.zeros(len(rows), bool)
+        return ~(self._store["live"].raw(self._names, self._cells(rows)) > 0)
+
+    def _stored_headers(self, rows: np.ndarray) -> np.ndarray:
         raw = self._store["headers"].raw(self._names, self._cells(rows))
-        raw = (
-            np.nan_to_num(raw) if raw.dtype.kind == "f" else raw
-        )  # as xarray's `where` leaves them
-        headers = raw.astype(np.uint8, copy=False).view(fields.HEADER)[:, 0]
+        if raw.dtype.kind == "f":  # as xarray's `where` leaves them
+            raw = np.nan_to_num(raw)
+        return raw.astype(np.uint8, copy=False).view(fields.HEADER)[:, 0]
+
+    def _labelled(self, rows: np.ndarray, killed: np.ndarray) -> np.ndarray:
+        headers = self._stored_headers(rows)
         if (
             self._retimed
             or abs(self._micros - headers["TRACE_SAMPLE_INTERVAL"].max(initial=0)) >= 1
         ):
             headers["TRACE_SAMPLE_INTERVAL"] = 0
-        if "live" in self._store:
-            killed = ~(self._store["live"].raw(self._names, self._cells(rows)) > 0)
-            code = headers["TraceIdentificationCode"]
-            code[killed & (code == 1)] = 2
-        if self._moved:
-            ends = np.nan_to_num(self._ends(rows))
-            fields.set_coordinates(
-                headers, np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2]), -100
-            )
+        code = headers["TraceIdentificationCode"]
+        code[killed & (code == 1)] = 2
+        if self._on_the_map:
+            ends, held = self._ends(rows), fields.coordinates(headers, fields.COORDINATES[:4])
+            rounding = fields.scaled(np.ones(len(rows)), headers["SourceGroupScalar"])
+            moved = (abs(ends - held) > np.maximum(rounding, _MOVED)[:, None]).any(axis=1)
+            if (moved := moved | self._moved).any():
+                ends, some = np.nan_to_num(ends[moved]), headers[moved]
+                six = np.hstack([ends, (ends[:, :2] + ends[:, 2:]) / 2])
+                fields.set_coordinates(some, six, -100)
+                headers[moved] = some
         return headers
 
     def _grid(self, grid: Grid) -> Grid | None:
