@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +18,7 @@ from flowcore.report.record import RunRecord
 from flowcore.runtime.pool import Pool
 
 _KINDS = ("recorded", "made", "dead")
+_GRADES = ("poor", "doubtful", "good")
 
 
 def parts_of(flow: Flow) -> list[Flow]:
@@ -77,7 +79,9 @@ def _finished(part: Flow) -> RunRecord | None:
     try:
         record = json.loads(_record_of(part).read_text())
         written = _record_of(part).stat().st_mtime_ns
-        fresh = all(path.stat().st_mtime_ns <= written for path in (*needed, *part.outputs))
+        # A file that is moved or copied into an input's place may bring its old date along.
+        changes = [max(each.st_mtime_ns, each.st_ctime_ns) for each in map(Path.stat, needed)]
+        fresh = max([*changes, *(path.stat().st_mtime_ns for path in part.outputs)]) <= written
     except (OSError, ValueError):
         return None
     if not fresh or record.get("flow") != part.resolved():
@@ -94,6 +98,9 @@ def merged_record(joining: dict[str, Any] | None, parts: list[dict[str, Any]]) -
     merged: dict[str, Any] = every[-1] | {"parts": solved, "timings": dict(every[-1]["timings"])}
     for key in ("windows", "windows_resumed"):
         merged[key] = sum(each[key] for each in every)
+    before = accumulate((each["windows"] for each in every), initial=0)
+    failed = zip(every, before, strict=False)
+    merged["windows_failed"] = [n + first for each, first in failed for n in each["windows_failed"]]
     merged["traces"] = {k: sum(p["traces"].get(k, 0) for p in solved) for k in _KINDS if solved}
     if solved:  # what was read is the survey, and not the parts' outputs
         for key in ("input", "accounting"):
@@ -106,6 +113,10 @@ def merged_record(joining: dict[str, Any] | None, parts: list[dict[str, Any]]) -
     if scored := [part for part in solved if "expected_db" in part]:
         worst = min(scored, key=lambda part: part["expected_db"])
         merged |= {key: worst[key] for key in Measures.__annotations__ if key in worst}
+    if verdicts := [part["verdict"] for part in solved if "verdict" in part]:
+        # The part with the lowest score need not have the worst grade.
+        verdicts = [*filter(None, [merged.get("verdict")]), *verdicts]
+        merged["verdict"] = min(verdicts, key=lambda each: _GRADES.index(each["grade"]))
     return cast(RunRecord, merged)
 
 

@@ -1,12 +1,14 @@
 """Files that hold several kinds of sensor."""
 
 import json
+import os
 
 import numpy as np
 import pytest
 
 import flowcore
 from flowcore.diagnostics import quality_db
+from flowcore.flow.parts import merged_record
 from making import Written, geometry, reflection, segy
 
 SIZES = {1: -1.0, 11: 100.0}
@@ -54,6 +56,29 @@ def test_finished_components_are_not_solved_again(path, tmp_path, command):
     first = flowcore.run(tmp_path / "out.sgy.parts/1.sgy.flow.yaml", jobs=1)
     record = flowcore.run(tmp_path / "out.sgy.flow.yaml", jobs=1)
     assert record["windows_resumed"] == first["windows"] < record["windows"]
+
+
+def test_a_finished_component_of_another_input_is_not_used(path, tmp_path, command):
+    options = "--velocity", "none", "--solver", "pocs", "-j", "1", "--plan"
+    assert command("fill", path, tmp_path / "out.sgy", *options)[0] == 0
+    flowcore.run(tmp_path / "out.sgy.parts/1.sgy.flow.yaml", jobs=1)
+    os.utime(path, (0, 0))  # as after `cp -p`
+    assert flowcore.run(tmp_path / "out.sgy.flow.yaml", jobs=1)["windows_resumed"] == 0
+
+
+def test_the_whole_has_the_worst_grade_and_every_failed_window():
+    def part(score, grade, failed):
+        counts = {"windows": 5, "windows_resumed": 0, "windows_failed": failed}
+        empty = {key: {} for key in ("traces", "input", "accounting")}
+        empty |= {key: [] for key in ("results", "completions", "warnings")}
+        scores = {"expected_db": score, "verdict": {"grade": grade}, "timings": {"total": 1}}
+        return counts | empty | scores
+
+    whole = merged_record(
+        None, [part(20, "doubtful", [1]), part(12, "good", [0]), part(15, "good", [])]
+    )
+    assert (whole["expected_db"], whole["verdict"]["grade"]) == (12, "doubtful")
+    assert whole["windows_failed"] == [1, 5]
 
 
 @pytest.mark.parametrize("opened", [str, flowcore.read])
