@@ -186,7 +186,7 @@ class MpiPool(Pool):
             if not _wait(answered, WATCH_SECONDS):
                 continue
             rank = status.source if from_me.empty() else 0
-            answer = self._world.recv(source=rank) if rank else (from_me.get(), [])
+            answer: Any = self._world.recv(source=rank) if rank else (from_me.get(), [])
             if isinstance(answer, _Reached):
                 hear(*answer)
                 continue
