@@ -139,10 +139,12 @@ def assess(
     signal = max(_dot(x, x) - (missed - error), error)
     if window.lattice and not is_redundant(window):
         unlike = _at_half_the_gap(x, r)
+    # What a solver misses even of the traces that it sees does not grow with the distance.
+    fixed = min(lost, error) if is_redundant(window) else 0
     return Assessment(
         withheld=len(r),
         holdout=[_dot(x, x), missed],
-        expected=[signal, min(error * unlike, max(error, signal))],
+        expected=[signal, min(fixed + (error - fixed) * unlike, max(error, signal))],
         noise=missed - error,
         at_wide_angles=wide,
         lost=min(lost, removed),

@@ -128,12 +128,13 @@ def measured_windows(reader: WindowReader) -> list[int]:
     count = int(np.clip(windows // _ONE_IN, 1, _MOST_MEASURED))
     wanted = reader.targets.loads if isinstance(reader.targets, Positions) else loads
     traces, names = reader.largest[0], reader.binning.grid.names
-    if 1 < windows < _ONE_IN and traces >= 1.5 * _MANY and {"midpoint_x", "midpoint_y"} < {*names}:
+    if 1 < windows < _ONE_IN and traces >= _MANY and {"midpoint_x", "midpoint_y"} < {*names}:
         # These spare traces at no cost in time, so enough of them are taken for a steady figure.
         count = min(math.ceil(1.3 * _ENOUGH_WITHHELD / (_SPARED * traces)), _MOST_MEASURED)
         ranked = np.argsort(-wanted * loads.astype(float), kind="stable")[:count]
-        if (ranked := ranked[(wanted[ranked] > 0) & (loads[ranked] > 0.7 * loads.max())]).size:
-            return ranked.tolist()
+        ranked = ranked[(wanted[ranked] > 0) & (loads[ranked] > 0.7 * loads.max())]
+        if sparing := [number for number in ranked.tolist() if _live_in(reader, number) >= _MANY]:
+            return sparing
     order = np.argsort(-loads, kind="stable")
     running = np.cumsum((wanted * (loads > 0))[order])
     # A grid has edges that nobody reads, but positions that are listed are all wanted.
@@ -141,6 +142,11 @@ def measured_windows(reader: WindowReader) -> list[int]:
     shares = np.array([0.5, 0.2, 0.8][:count]) / (1 if listed else 2)
     places = np.searchsorted(running, running[-1] * shares)
     return list(dict.fromkeys(order[places].tolist()))
+
+
+def _live_in(reader: WindowReader, number: int) -> int:
+    binning = reader.binning
+    return int(binning.table.is_live(binning.index.find(reader.windows.box(number))[0]).sum())
 
 
 def is_redundant(window: Window) -> bool:

@@ -18,7 +18,7 @@ REMEDIES = {
     "outside the grid": "Check each `origin` and `count` in `bin`",
 }
 # Cells are searched for shared ones in ranges that hold about this many traces.
-_RANGE = 2**20
+_RANGE = 2**18
 
 
 class Ledger(TypedDict):

@@ -12,6 +12,8 @@ from flowcore.geometry.grid import OFFSET_AXES, Box, Grid
 
 BLOCK_SAMPLES = 2**20
 """A block this size spreads the cost of a call thinly, and its copies stay small."""
+# The header of a short trace outweighs its samples, so the traces are bounded too.
+_BLOCK_TRACES = 2**13
 # Up to this size a tile holds whole gathers, so that a stack needs no tiles of its own.
 _GATHER_SAMPLES = 2**24
 
@@ -108,12 +110,13 @@ class Tiles(Partition):
 
 def blocks_for(grid: Grid | None, count: int, samples: int) -> Chunks | Tiles:
     """The usual blocks of a dataset."""
+    traces = min(BLOCK_SAMPLES // samples, _BLOCK_TRACES)
     if grid is None:
-        return Chunks(count, BLOCK_SAMPLES // samples)
+        return Chunks(count, traces)
     offsets = [axis for axis in grid.axes if axis.name in OFFSET_AXES]
     small = math.prod(axis.count for axis in offsets) * samples <= _GATHER_SAMPLES
     whole = tuple(axis.name for axis in offsets) if small else ()
-    return Tiles(grid, BLOCK_SAMPLES // samples, whole)
+    return Tiles(grid, traces, whole)
 
 
 def grouped(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -76,11 +76,12 @@ class Pool:
         """
         agenda = items if isinstance(items, Agenda) else Agenda(items)
         results: list[Any] = [None] * len(agenda) if self.leads else []
-        with progress(label, len(agenda), self.shows_progress and self.leads) as advance:
+        shown = self.shows_progress and self.leads
+        with progress(label, len(agenda), shown, agenda.efforts) as advance:
 
             def finish(position: int, result: Result) -> None:
                 results[position] = keep(result)
-                advance()
+                advance(position)
 
             start = time.perf_counter()
             self._run(Work(task, describe), Watch(agenda, describe, finish))

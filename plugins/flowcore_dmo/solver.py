@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 
 from flowcore import Appraisal, Estimate, Solver, Window, solve_in_patches
-from flowcore.numerics import portion, spans, steps
+from flowcore.numerics import portion, spans
 from flowcore_dmo.learning import Learner
 from flowcore_dmo.prediction import predict
 from flowcore_dmo.sites import is_prestack, locate, midpoint_axes
@@ -77,10 +77,8 @@ class Dmo(Solver):
         recorded, targets = locate(window)
         learner = Learner(window, recorded, self.reciprocity)
         jobs = list(enumerate(window.rng.spawn(len(learner.frames))))
-        frames, at_once = [], len(jobs) if window.threads > 1 else 1
         with portion(0, 0.8):
-            for first in steps(range(0, len(jobs), at_once)):
-                frames += window.map(lambda job: learner.learn(*job), jobs[first : first + at_once])
+            frames = window.map(lambda job: learner.learn(*job), jobs, progress=True)
         return predict(learner, [frame for frame in frames if frame], targets, window)
 
 

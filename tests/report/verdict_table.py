@@ -1,9 +1,10 @@
 """Prints the verdict beside the scorers of the reference kit, as the tables of docs/report.md.
 
-    python tests/report/verdict_table.py FOLDER [PATTERN] [--seed N] [--solvers A,B] [-j N]
+    python tests/report/verdict_table.py FOLDER [PATTERN] [--seed N] [--earth FILE] [--solvers A,B]
 
 Each survey is filled at the positions that its scorer reads. FOLDER keeps the surveys and the
 finished rows, so a second run goes on where the first stopped. PATTERN picks rows by their names.
+--earth names a simulation for the wavefield surveys, in place of the kit's own.
 """
 
 import argparse
@@ -53,8 +54,9 @@ def made(folder, module, settings, seed):
     return folder
 
 
-def on_a_survey(folder, name, solver, seed, jobs):
+def on_a_survey(folder, name, solver, seed, jobs, earth=0):
     module, settings = kit(SURVEYS[name][0]), SURVEYS[name][1]
+    settings = settings | ({"earth": earth} if SURVEYS[name][0] == "wavefield" else {})
     folder = made(folder / re.sub(r"\W+", "_", f"{name} {seed}"), module, settings, seed)
     options = {"statics": "elevation"} if settings.get("hills") else {}
     options |= {"velocity": folder / "velocity.txt", "onto": folder / "targets.txt"}
@@ -97,6 +99,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("pattern", nargs="?", default="")
     parser.add_argument("--seed", type=int, default=11)
+    parser.add_argument("--earth", type=lambda text: Path(text).resolve(), default=0)
     parser.add_argument("--solvers", default="auto,pmf,kriging")
     parser.add_argument("-j", type=int)
     given = parser.parse_args()
@@ -117,7 +120,7 @@ def main():
                     cells = (
                         on_real_data(*settings)
                         if name in real
-                        else on_a_survey(given.folder, *settings)
+                        else on_a_survey(given.folder, *settings, given.earth)
                     )
                     saved.write_text(f"| {name} | `{solver}` | {' | '.join(cells)} |")
                 print(saved.read_text(), flush=True)

@@ -113,9 +113,10 @@ class Pilot:
         sums = np.zeros((len(traces), knots + 1, 5), np.float32)
 
         def compare_some(rows: slice) -> None:
-            own = (a[rows] for a in (traces, spans, self._nodes, self._shares, self._offsets))
+            geometry = self._nodes[rows], self._shares[rows], self._offsets[rows], self._depths
+            pilot = self._weights[rows], self._lines
             work = np.zeros((2, traces.shape[1]), np.float32)
-            _compare(*own, self._depths, self._weights[rows], self._lines, hop, work, sums[rows])
+            _compare(traces[rows], spans[rows], *geometry, *pilot, hop, work, sums[rows])
 
         on_threads(compare_some, batches(len(traces), TRACES_AT_ONCE), self._threads)
         return Lags(*np.moveaxis(sums[:, :knots], 2, 0))

@@ -229,7 +229,7 @@ class Estimation:
     def _refined(
         self, stations: Stations, number: int, thorough: bool
     ) -> tuple[Stations, np.ndarray]:
-        """Better stations, and (kinds, 2) the share of random delays and strengths missed."""
+        """Better stations, and (kinds, 2) the share of their variance that stays uncertain."""
         shelf = self.runtime.shelf(f"refine{number}", resumes=True)
 
         def equations(square: int) -> list[tuple[np.ndarray, ...]]:
@@ -276,7 +276,7 @@ class Estimation:
         limit = np.array([self.max_shift / 4, 0.5])  # beyond it the misfit is far from a parabola
         delay, strength = (now + step.clip(-limit, limit)).T
         better = _centred(stations, delay, np.sign(stations.strength) * np.exp(strength))
-        return better, _variances(stations.kind, missed, diagonal[:, 0])
+        return better, _uncertain(stations.kind, draws, missed, diagonal[:, 0])
 
 
 def _added(parts: Iterable[tuple[np.ndarray, np.ndarray]], shape: tuple[int, ...]) -> np.ndarray:
@@ -316,14 +316,20 @@ def _by_pairs(diagonal: np.ndarray, square: np.ndarray, x: np.ndarray) -> np.nda
     return product
 
 
-def _variances(kinds: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(kinds, 2), over each kind's stations and over the pairs of columns."""
+def _uncertain(
+    kinds: np.ndarray, draws: np.ndarray, missed: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(kinds, 2): the share of the variance of random statics that the data leave open.
+
+    Of a pattern whose share f is missed, f^2 of the variance is lost. The estimate also takes in
+    geology: f (1 - f) if the damping is just enough, and none if it is ample. Half of that is counted.
+    """
     found = np.zeros((2, 2))
     for kind in np.unique(kinds[weights > 0]):
         own = weights * (kinds == kind)
-        spread = np.square(values - np.average(values, 0, own))
-        found[kind] = np.average(spread, 0, own).reshape(-1, 2).mean(axis=0)
-    return found
+        products = (draws + missed) / 2 * (missed - np.average(missed, 0, own))
+        found[kind] = np.average(products, 0, own).reshape(-1, 2).mean(axis=0)
+    return found.clip(0, 1)
 
 
 def _centred(stations: Stations, delay: np.ndarray, strength: np.ndarray) -> Stations:
