@@ -41,7 +41,8 @@ def quieten(window: Window) -> tuple[Window, np.ndarray]:
     everyone = _neighbours(places, np.flatnonzero(energy.any(axis=1)))
     # Erratic traces that lie together hide one another, so look again without those found.
     for _ in range(2):
-        neighbours = _neighbours(places, np.flatnonzero(~touched & energy.any(axis=1)))
+        trusted = np.flatnonzero(~touched & energy.any(axis=1))
+        neighbours = _neighbours(places, trusted) if touched.any() else everyone
         if neighbours is None or everyone is None:
             return window, np.zeros(len(traces), bool)
         throughout, momentary = _excess(energy, neighbours)
@@ -107,16 +108,24 @@ def _excess(energy: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.
     count = neighbours.shape[1]
     middle, loud = count // 2, count - 1 - count // 5
     # An event reaches a neighbour a little earlier or later.
-    spread = ndimage.maximum_filter1d(energy, 3, axis=1)
+    by_block = np.ascontiguousarray(energy.T)
+    spread = ndimage.maximum_filter1d(by_block, 3, axis=0)
     level = np.sort(energy.mean(axis=1)[neighbours], axis=1)[:, middle, None]
     throughout, momentary = np.empty(len(energy)), np.empty(energy.shape)
     for first in range(0, len(energy), _CHUNK):
         rows = slice(first, first + _CHUNK)
-        typical = np.sort(energy[neighbours[rows]], axis=1)[:, middle]
-        highest = np.sort(spread[neighbours[rows]], axis=1)[:, loud]
+        typical = _ranked(by_block, neighbours[rows], middle)
+        highest = _ranked(spread, neighbours[rows], loud)
         throughout[rows] = np.median(energy[rows] / np.maximum(typical, level[rows] / 4), axis=1)
         momentary[rows] = energy[rows] / np.maximum(highest, level[rows])
     return throughout, momentary
+
+
+def _ranked(by_block: np.ndarray, neighbours: np.ndarray, rank: int) -> np.ndarray:
+    """(traces, blocks): the value of that rank among each trace's neighbours."""
+    values = by_block.take(neighbours, axis=1)
+    values.partition(rank)
+    return values[..., rank].T
 
 
 def _is_faint(energy: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

@@ -95,7 +95,7 @@ class Trial:
         if spares and withheld.mean() > 2 * _SPARED:  # the gaps come in groups too large to spare
             return cls.plan(window, windows, _SHARE, rng)
         if window.binned and is_redundant(window):
-            withheld = _in_pairs(withheld, places_of(window.recorded, window))
+            withheld[inside] = _in_pairs(withheld[inside], places_of(cut.recorded, cut))
         return cls(withheld, None if spares else part)
 
     def seen_rows(self, window: Window) -> np.ndarray:

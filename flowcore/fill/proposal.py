@@ -44,6 +44,8 @@ class Proposal:
         """The flow, between the stage that gives the traces and the one that takes the result."""
         raw, complete = self.treatment, {"solver": self.solver or options.solver}
         complete |= {"keep_recorded": True} if options.keep_recorded else {}
+        # `bursts` spares the traces nearest a shot, and not every solver looks for itself.
+        complete |= {"robust": True} if "bursts" in raw.applied and options.solver != "auto" else {}
         complete |= {"measure": True}
         complete |= {} if options.onto is None else {"onto": options.onto}
         complete |= {"look_at": options.look_at} if options.look_at else {}

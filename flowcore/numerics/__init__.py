@@ -10,6 +10,7 @@ from flowcore.numerics.smooth import smooth_fill
 from flowcore.numerics.stationary import solve_stationary
 from flowcore.numerics.stepping import portion, steps
 from flowcore.numerics.tapers import spans
+from flowcore.numerics.threads import on_threads
 
 __all__ = [
     "Frames",
@@ -22,6 +23,7 @@ __all__ = [
     "energies",
     "kernel",
     "lanes",
+    "on_threads",
     "portion",
     "smooth_fill",
     "solve_stationary",

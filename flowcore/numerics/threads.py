@@ -16,6 +16,24 @@ _LOOK = 0.25
 def on_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, progress: bool = False
 ) -> list[Result]:
+    """Call a function on each item, on several threads. A solver has `Window.map` for this.
+
+    Parameters
+    ----------
+    function : callable
+        It gains only where it releases the interpreter, as kernels and most of NumPy do.
+    items : iterable
+        Fix them beforehand, so that the result does not depend on `threads`.
+    threads : int
+        How many to use. A stage's task is told by `Runtime.threads`.
+    progress : bool
+        Whether each item moves the run's progress.
+
+    Examples
+    --------
+    >>> on_threads(abs, [-1, 2, -3], threads=2)
+    [1, 2, 3]
+    """
     if threads == 1:
         return [function(item) for item in (steps(list(items)) if progress else items)]
     pool = ThreadPoolExecutor(threads)
@@ -43,7 +61,3 @@ def _as_steps(
             task.reach(task.low + (task.high - task.low) * sum(shares) / len(shares))
         results.append(future.result())
     return results
-
-
-def batches(count: int, size: int) -> list[slice]:
-    return [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import spatial
 
-from flowcore import Estimate, Points, Window
+import flowcore
+from flowcore import Estimate, Points, Solver, Traces, Window
 from flowcore.completion import fidelity
 from flowcore.completion.transform import Transform
 from flowcore.completion.trial import Part, Trial, places_of
-from making import ricker
+from making import noise, ricker
 
 TIMES = 0.6 + 0.004 * np.arange(128)
 SHAPE, STEPS = (20, 20, 7, 7), np.array([20, 20, 300, 300])
@@ -86,3 +87,29 @@ def test_a_lone_large_window_spares_a_few_pairs_and_others_are_solved_again():
     assert tuple(Trial.plan(window, 30, None, rng).part.sides) == SHAPE
     part = Part.central(window, 3000).of(window)
     assert part.shape[2:] == SHAPE[2:] and 3000 <= len(part.traces) < 3500
+
+
+class Mean(Solver):
+    domain, scattered = "time", True
+
+    def solve(self, window):
+        return Estimate(np.tile(window.traces.mean(axis=0), (len(window.targets), 1)))
+
+
+@pytest.mark.parametrize(("count", "measured"), [(16_000, 3), (12_000, 1)])
+def test_every_window_that_can_spare_traces_adds_to_the_figure(tmp_path, count, measured):
+    places = points(count, np.random.default_rng(0))
+    samples = ricker(TIMES[:32] - 0.66) + 0.1 * noise(count, 32)
+    ends = {"source": places.source + 5000, "receiver": places.receiver + 5000}
+    flowcore.write(tmp_path / "shots.sgy", Traces.from_arrays(samples, 0.004, **ends))
+    axes = {"midpoint_x": 20, "midpoint_y": 20, "offset_x": 700, "offset_y": 700}
+    stages = [
+        {"read": {"path": tmp_path / "shots.sgy"}},
+        {"bin": {"axes": axes, "rotation": 0}},
+        {"window": {"size": {"midpoint_x": 12, "midpoint_y": 12}, "overlap": 0.2}},
+        {"complete": {"solver": Mean(), "measure": True}},
+        {"write": {"path": tmp_path / "filled.sgy"}},
+    ]
+    record = flowcore.run({"stages": stages, "report": False}, jobs=1)
+    assert record["windows"] == 4
+    assert sum("assessment" in window for window in record["window_details"]) == measured

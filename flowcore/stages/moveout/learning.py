@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, sparse
 
-from flowcore.numerics import steps
-from flowcore.numerics.threads import batches, on_threads
+from flowcore.numerics import on_threads, steps
 from flowcore.stages.moveout.field import Field, Frame, Sites
-from flowcore.stages.moveout.pilot import TRACES_AT_ONCE, Lags, Pilot
+from flowcore.stages.moveout.pilot import Lags, Pilot, batches
 from flowcore.stages.moveout.tomography import Tomography
 from flowcore.toolkit import carry_mutes, resample
 
@@ -77,7 +76,7 @@ def learn(tile: Tile, period: float, threads: int = 1) -> Learned:
     pool = _pools(tile, _POOL_NODES * frame.step)
     fold = pool.sum(axis=1)[:, None]
     centres = pool @ tile.midpoint / fold, pool @ tile.half / fold
-    tomography, groups = Tomography(frame, *centres, period), batches(count, TRACES_AT_ONCE)
+    tomography, groups = Tomography(frame, *centres, period), batches(count)
     sites = on_threads(lambda g: Sites(frame, tile.midpoint[g], tile.half[g]), groups, threads)
     pilot, weights = Pilot(tile.midpoint, tile.half, depths, wavelength, threads), np.ones(count)
     flat, spans = tile.samples.copy(), tile.unmuted.copy()

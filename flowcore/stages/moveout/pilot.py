@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from flowcore.numerics import kernel
-from flowcore.numerics.threads import batches, on_threads
+from flowcore.numerics import kernel, on_threads
 
 _FOLD = 24  # traces in a cell of the pilot's mesh
 # So many are worked on at a time, which keeps them in a core's cache.
-TRACES_AT_ONCE, _SAMPLES_AT_ONCE = 1024, 128
+_TRACES_AT_ONCE, _SAMPLES_AT_ONCE = 1024, 128
 
 
 class Lags(NamedTuple):
@@ -118,8 +117,12 @@ class Pilot:
             work = np.zeros((2, traces.shape[1]), np.float32)
             _compare(traces[rows], spans[rows], *geometry, *pilot, hop, work, sums[rows])
 
-        on_threads(compare_some, batches(len(traces), TRACES_AT_ONCE), self._threads)
+        on_threads(compare_some, batches(len(traces)), self._threads)
         return Lags(*np.moveaxis(sums[:, :knots], 2, 0))
+
+
+def batches(count: int, size: int = _TRACES_AT_ONCE) -> list[slice]:
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 def _cell(midpoint: np.ndarray, widest: float) -> float:

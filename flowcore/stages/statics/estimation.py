@@ -322,7 +322,7 @@ def _uncertain(
     """(kinds, 2): the share of the variance of random statics that the data leave open.
 
     Of a pattern whose share f is missed, f^2 of the variance is lost. The estimate also takes in
-    geology: f (1 - f) if the damping is just enough, and none if it is ample. Half of that is counted.
+    geology: f (1 - f) if the damping is just enough, none if it is ample. Half of that counts.
     """
     found = np.zeros((2, 2))
     for kind in np.unique(kinds[weights > 0]):
