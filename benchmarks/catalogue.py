@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from benchmarks import large
 from benchmarks.markdown import Table
 from benchmarks.settings import Settings
-from benchmarks.tables import comparison, engine, kernels, papers, production, survey
+from benchmarks.tables import comparison, engine, kernels, papers, production, scaling, survey
 
 _ALL = (
     production.production,
@@ -19,7 +19,7 @@ _ALL = (
     engine.safety,
     engine.ranks,
     engine.first,
-    production.scaling,
+    scaling.scaling,
     large.large,
     papers.liu,
     papers.ely,

@@ -13,11 +13,10 @@ from benchmarks.production.cut import Cut
 from benchmarks.production.migration import Image, Migration
 from benchmarks.production.patch import Patch, fully_sampled, read
 from benchmarks.settings import FIRST_SEED, Settings
-from benchmarks.timing import FLOWCORE, Run, mpiexec, warm
+from benchmarks.timing import FLOWCORE, Run, warm
 from flowcore.diagnostics import quality_db
 
 _SIDE, _IMAGE_SIDE, _SMALL_SIDE = 600.0, 1100.0, 300.0
-_SCALING_SIDES = 1000.0, 2000.0
 _DEFAULT, _RELEASE = "The default", "The earlier release's default"
 _USUAL, _PAPERS = ("alft", "mwni"), ("pmf", "mssa", "tnn")
 _SHARES = {
@@ -114,28 +113,6 @@ def _with_peers(table: Table, cuts: list[Cut], settings: Settings) -> Table:
                 f"about {rounded(np.mean([spent for _, spent in results]) / cuts[0].share)}",
             )
     return table
-
-
-def scaling(settings: Settings) -> Iterator[Table]:
-    """The default `fill` of patches of several windows, on two MPI ranks against one"""
-    columns = "Traces in", "Windows", "One rank, s", "Two ranks, s", "Speed-up"
-    table = Table("scaling", (*columns, "Processor time, two over one", "Serial, %"))
-    for side in (2 * _SMALL_SIDE,) if settings.small else _SCALING_SIDES:
-        folder = Patch(side, FIRST_SEED).write(settings.scratch / "patch")
-        words = [FLOWCORE, "fill", folder / "shots.sgy", "gathers.sgy"]
-        words += ["--velocity", folder / "velocity.txt"]
-        ways = [*words, "-j1"], [mpiexec(), "-n", 2, *words]
-        rounds = [[warm(way, folder / "out") for way in ways] for _ in range(settings.repeats)]
-        record, timings = rounds[0][0].record, [two.record["timings"] for _, two in rounds]
-        table.add(
-            f"{record['input']['traces']:,}",
-            record["windows"],
-            *(spread((run.clock for run in runs), ".0f") for runs in zip(*rounds, strict=True)),
-            spread((one.clock / two.clock for one, two in rounds), ".2f"),
-            spread((two.cpu / one.cpu for one, two in rounds), ".2f"),
-            spread(100 * each["serial"] / each["total"] for each in timings),
-        )
-    yield table
 
 
 def image(settings: Settings) -> Iterator[Table]:
