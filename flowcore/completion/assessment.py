@@ -27,9 +27,10 @@ from flowcore.completion.trial import NEIGHBOURING, half_offsets, is_redundant, 
 from flowcore.completion.window import Points, Window
 from flowcore.numerics import Frames, dominant_period
 
-# The share of an error's energy that the next trace has too. It measured 0.7 to 0.8 on noise-free
-# surveys, and is near 1 for the errors that statics cause.
-_ALIKE = 0.8
+# The share of an error's energy that the next trace has too. It measured 0.6 to 0.8 on simulated
+# surveys, and is near 1 for the errors that statics cause. Traces that the only solve spares get
+# the middle of that range. A second solve lacks a tenth of the traces, and so errs more anyway.
+_ALIKE, _ALIKE_IF_SPARED = 0.8, 0.7
 _FRAME_PERIODS = 4
 _STANDARD_ERRORS = 1.5
 _FAINT = 0.01  # of the predicted energy
@@ -118,7 +119,8 @@ def assess(
         pull = np.clip(_dot(r * calm, (r - frames.split(refitted)) * calm) / (whole or 1), 0, 1)
     # Noise shares a little by chance. Where nothing is predicted, only far more than that counts.
     loud, quiet = (r * calm * each for each in _with_and_without_signal(p))
-    shared, beside = (_shared(each, held_places, step) / _ALIKE for each in (loud, quiet))
+    alike = _ALIKE_IF_SPARED if refitted is None else _ALIKE
+    shared, beside = (_shared(each, held_places, step) / alike for each in (loud, quiet))
     shared += beside * (beside > 3 * _by_chance(quiet))
     doubt = _STANDARD_ERRORS * _by_chance(loud)
     if forecast is not None:  # it settles what the measurement leaves open

@@ -212,6 +212,17 @@ def test_bursts_are_turned_down(tmp_path):
     assert "bursts" in names(path)
 
 
+def test_a_trace_that_is_drowned_throughout_is_silenced_but_one_that_hums_is_not(tmp_path):
+    survey = line(3)
+    clean = reflections(*survey[:2]) + 0.05 * noise(96, 200)
+    samples = clean.copy()
+    samples[40] += 20 * noise(200)
+    samples[50] += 20 * np.sin(2 * np.pi * 100 * 0.004 * np.arange(200))
+    edited = process(write(tmp_path, samples, survey), "bursts").samples
+    assert 0 < np.linalg.norm(edited[40]) < 0.01 * np.linalg.norm(clean[40])
+    assert decibels(clean[50, 30:-30], edited[50, 30:-30]) > 6
+
+
 def test_first_breaks_are_muted_and_reflections_are_not_taken_for_them(tmp_path):
     survey = source, receiver, *_ = line(6, 48)
     clean = reflections(source, receiver) + 0.02 * noise(288, 200)

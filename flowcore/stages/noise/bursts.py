@@ -14,6 +14,9 @@ from flowcore.stages.sampling import shot_keys
 _FRAME = 32  # samples
 _NEIGHBOURS = 4  # on either side, by offset
 _AT_ONCE = 2**19  # samples
+# A trace that is drowned over this share of its neighbours' energy has no signal left. It is turned
+# down so far that a robust completion leaves it out, and does not take it for a weak reflection.
+_DROWNED, _HUSH = 0.9, 1e-3
 
 
 class Bursts(GatherStage):
@@ -54,11 +57,13 @@ class Bursts(GatherStage):
         size = abs(spectra)
         # An event reaches a neighbour a little earlier or later.
         around = ndimage.maximum_filter(size, (1, 3, 3))
-        usual = ndimage.median_filter(around, (2 * _NEIGHBOURS + 1, 1, 1), mode="mirror")
-        usual = np.maximum(usual, np.quantile(usual.max(axis=2), 0.5, axis=1)[:, None, None] / 4)
+        heard = ndimage.median_filter(around, (2 * _NEIGHBOURS + 1, 1, 1), mode="mirror")
+        usual = np.maximum(heard, np.quantile(heard.max(axis=2), 0.5, axis=1)[:, None, None] / 4)
         loud = size > self.threshold * usual
         touched = judged.start + np.flatnonzero(loud[judged].any(axis=(1, 2)))
         size, usual = size[touched], usual[touched]
         loud = ndimage.binary_dilation(loud[touched], np.ones((1, 3, 5), bool)) & (size > usual)
         kept = np.divide(usual, size, out=np.ones_like(size), where=loud) ** 2
+        signal = np.square(heard[touched], dtype=float)
+        kept[(signal * loud).sum(axis=(1, 2)) > _DROWNED * signal.sum(axis=(1, 2))] *= _HUSH
         return touched, spectra[touched] * (1 - kept)
