@@ -11,7 +11,7 @@ from scipy import spatial
 from flowcore.completion.amplitudes import compare_amplitudes
 from flowcore.completion.assessment import Sample, assess
 from flowcore.completion.fidelity import response
-from flowcore.completion.records import Assessment
+from flowcore.completion.records import Assessment, Curve
 from flowcore.completion.solver import Estimate, energy
 from flowcore.completion.trial import (
     Trial,
@@ -172,6 +172,8 @@ class Measurement:
         if found["redundant"] and (by_offset := compared.get("offset")) and by_offset["at"]:
             ratio = np.median(np.divide(by_offset["made"], by_offset["recorded"]))
             _allow_for_faintness(found, float(ratio) ** 2, energy(tested.estimated))
+        elif window.lattice and not found["redundant"]:
+            _bound_by_energy(found, compared["frequency"])
         for curve in (compared.get(name) for name in ("frequency", "offset", "azimuth")):
             for key in ("recorded", "made") if curve else ():
                 curve[key] = [scale * value for value in curve[key]]  # type: ignore[index]
@@ -203,6 +205,15 @@ def _allow_for_faintness(found: Assessment, made_share: float, predicted: float)
     signal, error = found["expected"]
     lacking = min(predicted, signal) - (made_share + _FAINTER_BY_CHANCE) * signal
     found["expected"][1] = max(error, min(found["holdout"][1] - found["noise"] + lacking, signal))
+
+
+def _bound_by_energy(found: Assessment, octaves: Curve) -> None:
+    """Regular gaps cannot be imitated, so what the traces made in them lack is error too."""
+    recorded, made = np.square([octaves["recorded"], octaves["made"]]).sum(axis=1)
+    signal, error = found["expected"]
+    if recorded:
+        lacking = 1 - made / recorded / (1 - _FAINTER_BY_CHANCE) ** 2
+        found["expected"][1] = max(error, float(lacking) * signal)
 
 
 def _distance(recorded: Points, wanted: Points) -> float:

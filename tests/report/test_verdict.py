@@ -61,6 +61,20 @@ class Faint(Dull):
         return np.where(window.live[..., None], window.data, 0.3 * super().solve(window))
 
 
+def test_faint_traces_in_regular_gaps_count_though_the_test_went_well():
+    class FaintInGaps(flowcore.Solver):
+        domain = "time"
+
+        def solve(self, window):
+            strength = np.where(np.arange(window.shape[0]) % 2, 0.5, 1)[:, None]
+            return strength * window.traces.mean(axis=0)
+
+    observed = np.tile(plane_waves((1,), 96), (81, 1))
+    observed[1::2] = 0
+    record = flowcore.fill(observed, dt=0.004, solver=FaintInGaps, jobs=1).record
+    assert record["holdout_db"] > 20 and record["expected_db"] < 6
+
+
 def test_weak_made_traces_are_a_warning():
     truth = np.tile(plane_waves((1,), 96), (20, 20, 1))
     record = flowcore.fill(gapped(truth, 30)[0], dt=0.004, solver=Faint, jobs=1).record
