@@ -80,7 +80,7 @@ def test_a_land_flow_has_every_figure_after_its_verdict(report):
         *("Amplitude spectra", "f-k spectra", "What was removed from the recorded traces"),
         *("Window by window", "Convergence"),
     ]
-    assert f"{made.record['traces']['made']:,} made" in made.verdict
+    assert f"interpolated {made.record['traces']['made']:,} of" in made.verdict
     assert f"{made.record['holdout_db']:.1f} dB" in made.verdict
     assert made.html.index('id="verdict"') < made.html.index("<figure>")
     assert "iterations: 4" in made.html and "max_gap: 8" in made.html
